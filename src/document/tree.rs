@@ -1,0 +1,197 @@
+//! A YAML or JSON document as a tree that remembers its lines.
+//!
+//! Scalars stay text. Whoever knows the schema gives them a type, so `version: 1.10` and
+//! `zone: no` mean what they say.
+
+use std::collections::{HashMap, HashSet};
+
+use saphyr_parser::{Event, Parser, ScalarStyle, StrInput};
+
+use super::Problem;
+
+const MAX_DEPTH: usize = 64;
+/// On the tree with its aliases expanded, counting a node as its text plus [`NODE_SIZE`].
+const MAX_SIZE: usize = 128 << 20;
+const NODE_SIZE: usize = 64;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Node {
+    pub line: usize,
+    pub content: Content,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Content {
+    Null,
+    Text(String),
+    List(Vec<Node>),
+    /// No key occurs twice.
+    Map(Vec<Entry>),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Entry {
+    pub key: String,
+    pub line: usize,
+    pub value: Node,
+}
+
+impl Node {
+    /// Parses one document. Text without any is [`Content::Null`].
+    pub fn parse(text: &str) -> Result<Self, Problem> {
+        let mut builder =
+            Builder { events: Parser::new_from_str(text), anchors: HashMap::new(), size: 0 };
+        let mut root = Self { line: 1, content: Content::Null };
+        loop {
+            match builder.next()? {
+                (Event::StreamEnd, _) => return Ok(root),
+                (Event::StreamStart | Event::DocumentStart(_) | Event::DocumentEnd, _) => {}
+                (event, line) => match builder.node(event, line, 0)? {
+                    node if node.content == Content::Null => {}
+                    node if root.content == Content::Null => root = node,
+                    _ => {
+                        return Err(Problem::new("a second document starts here; keep to one")
+                            .on_line(line));
+                    }
+                },
+            }
+        }
+    }
+
+    pub fn text(&self) -> Result<&str, Problem> {
+        match &self.content {
+            Content::Text(text) => Ok(text),
+            _ => Err(self.unexpected("a single value")),
+        }
+    }
+
+    /// The entries of a map. A key left without a value counts as an empty map.
+    pub fn entries(&self) -> Result<&[Entry], Problem> {
+        match &self.content {
+            Content::Map(entries) => Ok(entries),
+            Content::Null => Ok(&[]),
+            _ => Err(self.unexpected("keys with values")),
+        }
+    }
+
+    /// The items of a list. Anything else counts as a list of one.
+    pub fn items(&self) -> &[Node] {
+        match &self.content {
+            Content::List(items) => items,
+            Content::Null => &[],
+            _ => std::slice::from_ref(self),
+        }
+    }
+
+    fn unexpected(&self, expected: &str) -> Problem {
+        let found = match self.content {
+            Content::Null => "nothing",
+            Content::Text(_) => "a single value",
+            Content::List(_) => "a list",
+            Content::Map(_) => "keys with values",
+        };
+        Problem::new(format_args!("expected {expected}, found {found}")).on_line(self.line)
+    }
+
+    fn depth(&self) -> usize {
+        let deepest = match &self.content {
+            Content::List(items) => items.iter().map(Self::depth).max(),
+            Content::Map(entries) => entries.iter().map(|entry| entry.value.depth()).max(),
+            _ => None,
+        };
+        deepest.map_or(0, |depth| depth + 1)
+    }
+}
+
+struct Builder<'a> {
+    events: Parser<'a, StrInput<'a>>,
+    /// Each anchored node, with the size that a copy of it adds.
+    anchors: HashMap<usize, (Node, usize)>,
+    size: usize,
+}
+
+impl<'a> Builder<'a> {
+    fn next(&mut self) -> Result<(Event<'a>, usize), Problem> {
+        match self.events.next() {
+            Some(Ok((event, span))) => Ok((event, span.start.line())),
+            Some(Err(error)) => Err(Problem::new(format_args!("invalid YAML: {}", error.info()))
+                .on_line(error.marker().line())),
+            None => Err(Problem::new("invalid YAML: it ends too early")),
+        }
+    }
+
+    fn grow(&mut self, size: usize, depth: usize, line: usize) -> Result<(), Problem> {
+        self.size += size;
+        let cause = if depth > MAX_DEPTH {
+            format!("it is nested more than {MAX_DEPTH} levels deep")
+        } else if self.size > MAX_SIZE {
+            "it is too large once its aliases are expanded".into()
+        } else {
+            return Ok(());
+        };
+        Err(Problem::new(cause).on_line(line))
+    }
+
+    fn node(&mut self, event: Event<'a>, line: usize, depth: usize) -> Result<Node, Problem> {
+        let size_before = self.size;
+        self.grow(NODE_SIZE, depth, line)?;
+        let (content, anchor) = match event {
+            Event::Scalar(text, style, anchor, _) => {
+                self.grow(text.len(), depth, line)?;
+                let null = style == ScalarStyle::Plain
+                    && matches!(&*text, "" | "~" | "null" | "Null" | "NULL");
+                (if null { Content::Null } else { Content::Text(text.into_owned()) }, anchor)
+            }
+            Event::SequenceStart(anchor, _) => (self.list(depth + 1)?, anchor),
+            Event::MappingStart(anchor, _) => (self.map(depth + 1)?, anchor),
+            Event::Alias(anchor) => {
+                let (node, size) = self.anchors.get(&anchor).cloned().ok_or_else(|| {
+                    Problem::new("an alias refers to what contains it").on_line(line)
+                })?;
+                self.grow(size, depth + node.depth(), line)?;
+                return Ok(node);
+            }
+            _ => return Err(Problem::new("invalid YAML: expected a value").on_line(line)),
+        };
+        let node = Node { line, content };
+        if anchor != 0 {
+            let size = self.size - size_before;
+            self.grow(size, depth, line)?;
+            self.anchors.insert(anchor, (node.clone(), size));
+        }
+        Ok(node)
+    }
+
+    fn list(&mut self, depth: usize) -> Result<Content, Problem> {
+        let mut items = Vec::new();
+        loop {
+            match self.next()? {
+                (Event::SequenceEnd, _) => return Ok(Content::List(items)),
+                (event, line) => items.push(self.node(event, line, depth)?),
+            }
+        }
+    }
+
+    fn map(&mut self, depth: usize) -> Result<Content, Problem> {
+        let (mut entries, mut merged, mut keys) = (Vec::new(), Vec::new(), HashSet::new());
+        loop {
+            let (key, line) = match self.next()? {
+                (Event::MappingEnd, _) => break,
+                (event, line) => (self.node(event, line, depth)?.text()?.to_owned(), line),
+            };
+            let (event, value_line) = self.next()?;
+            let value = self.node(event, value_line, depth)?;
+            if key == "<<" {
+                for source in value.items() {
+                    merged.extend_from_slice(source.entries()?);
+                }
+            } else if keys.insert(key.clone()) {
+                entries.push(Entry { key, line, value });
+            } else {
+                return Err(Problem::at(&key, "this key is given twice").on_line(line));
+            }
+        }
+        entries.extend(merged.into_iter().filter(|entry| keys.insert(entry.key.clone())));
+        Ok(Content::Map(entries))
+    }
+}

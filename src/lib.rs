@@ -1,0 +1,8 @@
+mod backoff;
+mod document;
+mod model;
+mod proto;
+mod rules;
+#[cfg(test)]
+mod testing;
+mod tls;

@@ -1,0 +1,115 @@
+use std::{collections::BTreeMap, fmt, net::IpAddr, sync::Arc};
+
+use serde::{Serialize, Serializer};
+
+use super::{Address, ServiceName};
+
+/// The instances of one service, whatever their status.
+pub type Instances = Arc<[Arc<Instance>]>;
+
+/// Everything that a source of discovery lists.
+pub type Directory = foldhash::HashMap<ServiceName, Instances>;
+
+const MAX_WEIGHT: f64 = 1e9;
+
+/// The variants are in alphabetical order, which Eureka's hash of a registry relies on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
+#[serde(rename_all = "SCREAMING_SNAKE_CASE")]
+pub enum Status {
+    Down,
+    OutOfService,
+    Starting,
+    Unknown,
+    Up,
+}
+
+impl Status {
+    pub const ALL: [Self; 5] =
+        [Self::Down, Self::OutOfService, Self::Starting, Self::Unknown, Self::Up];
+
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Down => "DOWN",
+            Self::OutOfService => "OUT_OF_SERVICE",
+            Self::Starting => "STARTING",
+            Self::Unknown => "UNKNOWN",
+            Self::Up => "UP",
+        }
+    }
+
+    /// Reads the upper-case spelling only, as Eureka does.
+    pub fn parse(text: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|status| status.as_str() == text)
+    }
+}
+
+impl fmt::Display for Status {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.as_str().fmt(f)
+    }
+}
+
+/// Pairs sorted by key. A slice rather than a map, because a sidecar may hold thousands.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Metadata(Box<[(Box<str>, Box<str>)]>);
+
+impl Metadata {
+    pub fn get(&self, key: &str) -> Option<&str> {
+        self.iter().find_map(|(name, value)| (name == key).then_some(value))
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.0.iter().map(|(key, value)| (&**key, &**value))
+    }
+}
+
+impl<K: Into<Box<str>>, V: Into<Box<str>>> FromIterator<(K, V)> for Metadata {
+    fn from_iter<I: IntoIterator<Item = (K, V)>>(pairs: I) -> Self {
+        let sorted: BTreeMap<_, _> =
+            pairs.into_iter().map(|(key, value)| (key.into(), value.into())).collect();
+        Self(sorted.into_iter().collect())
+    }
+}
+
+impl Serialize for Metadata {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_map(self.iter())
+    }
+}
+
+/// One process of a service, as a registry or a rule describes it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Instance {
+    pub id: Box<str>,
+    pub address: Address,
+    /// Dialled when the host name does not resolve.
+    pub ip: Option<IpAddr>,
+    /// Whether `address` speaks TLS.
+    pub secure: bool,
+    pub status: Status,
+    /// Finite and not negative.
+    pub weight: f64,
+    pub backup: bool,
+    pub metadata: Metadata,
+}
+
+impl Instance {
+    /// An instance that is up, weighted by its metadata. A `weight` that is no number counts as 1.
+    pub fn new(id: impl Into<Box<str>>, address: Address, metadata: Metadata) -> Self {
+        let weight = metadata.get("weight").and_then(|text| text.trim().parse::<f64>().ok());
+        Self {
+            id: id.into(),
+            address,
+            ip: None,
+            secure: false,
+            status: Status::Up,
+            weight: weight.filter(|weight| *weight >= 0.0).map_or(1.0, |w| w.min(MAX_WEIGHT)),
+            backup: false,
+            metadata,
+        }
+    }
+
+    pub fn zone(&self) -> Option<&str> {
+        self.metadata.get("zone")
+    }
+}

@@ -1,0 +1,8 @@
+//! The code generated from `proto/`.
+
+#![allow(clippy::large_enum_variant)]
+
+tonic::include_proto!("outrigger.v1");
+
+/// The encoded descriptors of every file in `proto/`.
+pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));

@@ -1,0 +1,148 @@
+//! Everything that rules say about how one service is called.
+
+use std::{collections::HashMap, path::Path, time::Duration};
+
+use rustls::pki_types::ServerName;
+
+use super::{
+    Algorithm, Breaker, Fallback, HealthCheck, Outlier, RateLimit, Retry, Substitute, Zones,
+    check::{self, Checked, section},
+    resilience::Limits,
+    schema,
+};
+use crate::{
+    document::{Node, Problem},
+    model::ServiceName,
+    proto,
+    tls::Trust,
+};
+
+/// `None` means "off" throughout.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Policy {
+    pub balancer: Algorithm,
+    pub zones: Option<Zones>,
+    pub slow_start: Option<Duration>,
+    pub health_check: Option<HealthCheck>,
+    pub warm: bool,
+    pub connect_timeout: Duration,
+    pub timeout: Option<Duration>,
+    pub idle_timeout: Option<Duration>,
+    pub retry: Retry,
+    pub breaker: Breaker,
+    pub outlier: Option<Outlier>,
+    pub limits: Limits,
+    pub rate_limit: Option<RateLimit>,
+    pub fallback: Option<Fallback>,
+    pub collapse: bool,
+    pub protocol: Protocol,
+    pub tls: Tls,
+    pub preserve_header_case: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Protocol {
+    Auto,
+    Http1,
+    Http2,
+}
+
+#[derive(Clone, Debug, PartialEq, Hash)]
+pub struct Tls {
+    /// `None` leaves it to what each instance advertises.
+    pub enabled: Option<bool>,
+    pub trust: Trust,
+    pub server_name: Option<String>,
+}
+
+/// The CA files that rules name. They are on the sidecars' hosts, so a control plane leaves them.
+pub struct CaFiles(Option<HashMap<String, Trust>>);
+
+impl CaFiles {
+    pub fn read() -> Self {
+        Self(Some(HashMap::new()))
+    }
+
+    pub fn unread() -> Self {
+        Self(None)
+    }
+
+    fn trust(&mut self, path: Option<&String>) -> Checked<Trust> {
+        let (Some(loaded), Some(path)) = (&mut self.0, path) else { return Ok(Trust::default()) };
+        if let Some(trust) = loaded.get(path) {
+            return Ok(trust.clone());
+        }
+        let trust = Trust::from_file(Path::new(path)).map_err(|p| Problem::at("ca_file", p))?;
+        loaded.insert(path.clone(), trust.clone());
+        Ok(trust)
+    }
+}
+
+pub(super) fn built_in() -> proto::Service {
+    Node::parse(include_str!("defaults.yaml"))
+        .and_then(|root| schema::read(&root))
+        .expect("the built-in defaults follow the schema")
+        .0
+}
+
+/// The keys of `given` over those of `base`, without endpoints.
+pub(super) fn inherit(base: &proto::Service, given: &proto::Service) -> proto::Service {
+    let mut given = proto::Service { endpoints: Vec::new(), ..given.clone() };
+    // To describe a health check or a hash key is to ask for it.
+    if let Some(check) = &mut given.health_check {
+        check.enabled.get_or_insert(true);
+    }
+    if given.hash.is_some() {
+        given.balancer.get_or_insert(proto::Balancer::Hash.into());
+    }
+    schema::overlay(base, &given)
+}
+
+impl Policy {
+    pub(super) fn compile(from: &proto::Service, ca_files: &mut CaFiles) -> Checked<Self> {
+        Ok(Self {
+            balancer: Algorithm::compile(from)?,
+            zones: section("zones", &from.zones, Zones::compile)?,
+            slow_start: check::optional("slow_start", from.slow_start)?,
+            health_check: section("health_check", &from.health_check, HealthCheck::compile)?,
+            warm: from.warm(),
+            connect_timeout: check::positive("connect_timeout", from.connect_timeout)?,
+            timeout: check::optional("timeout", from.timeout)?,
+            idle_timeout: check::optional("idle_timeout", from.idle_timeout)?,
+            retry: section("retry", &from.retry, Retry::compile)?,
+            breaker: section("circuit_breaker", &from.circuit_breaker, Breaker::compile)?,
+            outlier: section("outlier", &from.outlier, Outlier::compile)?,
+            limits: section("limits", &from.limits, Limits::compile)?,
+            rate_limit: section("rate_limit", &from.rate_limit, RateLimit::compile)?,
+            fallback: section("fallback", &from.fallback, Fallback::compile)?,
+            collapse: from.collapse(),
+            protocol: match check::known("protocol", from.protocol)? {
+                proto::Protocol::Unspecified | proto::Protocol::Auto => Protocol::Auto,
+                proto::Protocol::Http1 => Protocol::Http1,
+                proto::Protocol::Http2 => Protocol::Http2,
+            },
+            tls: section("tls", &from.tls, |tls| Tls::compile(tls, ca_files))?,
+            preserve_header_case: from.preserve_header_case(),
+        })
+    }
+
+    pub(super) fn falls_back_to(&self, name: &ServiceName) -> bool {
+        let substitute = self.fallback.as_ref().map(|fallback| &fallback.substitute);
+        matches!(substitute, Some(Substitute::Service(other)) if other == name)
+    }
+}
+
+impl Tls {
+    fn compile(from: &proto::Tls, ca_files: &mut CaFiles) -> Checked<Self> {
+        if let Some(name) = &from.server_name
+            && ServerName::try_from(name.as_str()).is_err()
+        {
+            return Err(Problem::at("server_name", format_args!("{name:?} is no host name")));
+        }
+        Ok(Self {
+            enabled: from.enabled,
+            trust: ca_files.trust(from.ca_file.as_ref())?,
+            server_name: from.server_name.clone(),
+        })
+    }
+}

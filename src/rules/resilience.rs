@@ -1,0 +1,184 @@
+//! The keys that decide what happens when calls fail or crowd.
+
+use std::time::Duration;
+
+use http::{Method, StatusCode};
+
+use super::check::{self, Checked, optional, percent, positive, within};
+use crate::{
+    document::{self, Problem},
+    model::GrpcStatus,
+    proto,
+};
+
+const MILLION: u32 = 1_000_000;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Retry {
+    pub attempts: u32,
+    pub rescue_after: Option<Duration>,
+    pub per_try_timeout: Option<Duration>,
+    pub methods: Vec<Method>,
+    pub statuses: Vec<StatusCode>,
+    pub grpc_statuses: Vec<GrpcStatus>,
+    pub backoff: Duration,
+    pub max_backoff: Duration,
+    pub max_body_bytes: usize,
+    pub budget_percent: u32,
+    pub budget_min_per_second: u32,
+}
+
+impl Retry {
+    pub(super) fn compile(from: &proto::Retry) -> Checked<Self> {
+        let floor = from.budget_min_per_second();
+        Ok(Self {
+            attempts: within("attempts", from.attempts(), 1..=32)?,
+            rescue_after: optional("rescue_after", from.rescue_after)?,
+            per_try_timeout: optional("per_try_timeout", from.per_try_timeout)?,
+            methods: check::each("methods", &from.methods, |name| {
+                let method = name.to_ascii_uppercase().parse();
+                method.map_err(|_| Problem::new(format_args!("{name:?} is no HTTP method")))
+            })?,
+            statuses: check::each("statuses", &from.statuses, |code| status("", *code, 400))?,
+            grpc_statuses: check::each("grpc_statuses", &from.grpc_statuses, |name| {
+                let position = document::look_up(name, &GrpcStatus::NAMES[1..]);
+                position.map(|position| GrpcStatus(position as u16 + 1)).map_err(Problem::new)
+            })?,
+            backoff: optional("backoff", from.backoff)?.unwrap_or_default(),
+            max_backoff: optional("max_backoff", from.max_backoff)?.unwrap_or_default(),
+            max_body_bytes: within("max_body_bytes", from.max_body_bytes(), 0..=64 << 20)? as usize,
+            budget_percent: within("budget_percent", from.budget_percent(), 0..=1000)?,
+            budget_min_per_second: within("budget_min_per_second", floor, 0..=MILLION)?,
+        })
+    }
+}
+
+pub(super) fn status(key: &str, code: u32, lowest: u32) -> Checked<StatusCode> {
+    StatusCode::from_u16(within(key, code, lowest..=599)? as u16).map_err(|e| Problem::at(key, e))
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Breaker {
+    pub force: Option<Force>,
+    /// Percent, or 0 for no such test.
+    pub failure_rate: u32,
+    /// Percent, or 0 for no such test.
+    pub slow_call_rate: u32,
+    pub slow_call_duration: Duration,
+    pub minimum_calls: u32,
+    pub window: Span,
+    pub open_for: Duration,
+    pub half_open_calls: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Force {
+    Open,
+    Closed,
+}
+
+/// How far back a breaker looks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Span {
+    Time(Duration),
+    Calls(u32),
+}
+
+impl Breaker {
+    pub(super) fn compile(from: &proto::CircuitBreaker) -> Checked<Self> {
+        let time = positive("window", from.window)?;
+        Ok(Self {
+            force: match check::known("force", from.force)? {
+                proto::Force::Open => Some(Force::Open),
+                proto::Force::Closed => Some(Force::Closed),
+                _ => (!from.enabled()).then_some(Force::Closed),
+            },
+            failure_rate: percent("failure_rate", from.failure_rate())?,
+            slow_call_rate: percent("slow_call_rate", from.slow_call_rate())?,
+            slow_call_duration: positive("slow_call_duration", from.slow_call_duration)?,
+            minimum_calls: within("minimum_calls", from.minimum_calls(), 1..=u32::MAX)?,
+            window: match within("window_calls", from.window_calls(), 0..=100_000)? {
+                0 => Span::Time(time),
+                calls => Span::Calls(calls),
+            },
+            open_for: positive("open_for", from.open_for)?,
+            half_open_calls: within("half_open_calls", from.half_open_calls(), 1..=1000)?,
+        })
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Outlier {
+    /// 0 for no such test, as for `success_rate_gap` and `latency_factor`.
+    pub consecutive_failures: u32,
+    pub base_ejection: Duration,
+    pub max_ejection: Duration,
+    pub max_ejected_percent: u32,
+    pub interval: Option<Duration>,
+    pub minimum_calls: u32,
+    pub success_rate_gap: u32,
+    pub latency_factor: f64,
+}
+
+impl Outlier {
+    pub(super) fn compile(from: &proto::Outlier) -> Checked<Option<Self>> {
+        let base_ejection = positive("base_ejection", from.base_ejection)?;
+        let max_ejection = optional("max_ejection", from.max_ejection)?.unwrap_or_default();
+        let outlier = Self {
+            consecutive_failures: from.consecutive_failures(),
+            base_ejection,
+            max_ejection: max_ejection.max(base_ejection),
+            max_ejected_percent: percent("max_ejected_percent", from.max_ejected_percent())?,
+            interval: optional("interval", from.interval)?,
+            minimum_calls: within("minimum_calls", from.minimum_calls(), 1..=u32::MAX)?,
+            success_rate_gap: percent("success_rate_gap", from.success_rate_gap())?,
+            latency_factor: match from.latency_factor() {
+                0.0 => 0.0,
+                factor => within("latency_factor", factor, 1.1..=1000.0)?,
+            },
+        };
+        Ok(from.enabled().then_some(outlier))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Limits {
+    pub max_concurrent: u32,
+    pub per_instance: Option<u32>,
+    pub max_queued: u32,
+    pub queue_timeout: Duration,
+}
+
+impl Limits {
+    pub(super) fn compile(from: &proto::Limits) -> Checked<Self> {
+        let per_instance = from.max_concurrent_per_instance();
+        let per_instance = within("max_concurrent_per_instance", per_instance, 0..=MILLION)?;
+        Ok(Self {
+            max_concurrent: within("max_concurrent", from.max_concurrent(), 1..=MILLION)?,
+            per_instance: (per_instance > 0).then_some(per_instance),
+            max_queued: within("max_queued", from.max_queued(), 0..=MILLION)?,
+            queue_timeout: positive("queue_timeout", from.queue_timeout)?,
+        })
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct RateLimit {
+    pub per_second: f64,
+    pub burst: f64,
+}
+
+impl RateLimit {
+    pub(super) fn compile(from: &proto::RateLimit) -> Checked<Option<Self>> {
+        if from.enabled == Some(false) || *from == proto::RateLimit::default() {
+            return Ok(None);
+        }
+        let rate = from.per_second.ok_or_else(|| Problem::new("it needs `per_second`"))?;
+        let per_second = within("per_second", rate, 0.0001..=1e9)?;
+        let burst = match from.burst {
+            Some(burst) => within("burst", burst, 1..=u32::MAX)?.into(),
+            None => per_second.ceil(),
+        };
+        Ok(Some(Self { per_second, burst }))
+    }
+}

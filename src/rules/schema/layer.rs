@@ -1,0 +1,37 @@
+//! Laying one message over another.
+
+use prost_reflect::{DynamicMessage, ReflectMessage, Value};
+
+use super::Schema;
+
+/// Messages whose fields only make sense together.
+const INHERITED_WHOLE: [&str; 4] = ["Duration", "Hash", "RateLimit", "Fallback"];
+
+/// `base`, with every key that `top` sets. A list replaces a list.
+pub fn overlay<M: Schema>(base: &M, top: &M) -> M {
+    let mut message = base.to_dynamic();
+    lay_message(&mut message, &top.to_dynamic());
+    M::from_dynamic(&message)
+}
+
+fn lay_message(base: &mut DynamicMessage, top: &DynamicMessage) {
+    for (field, value) in top.fields() {
+        lay(base.get_field_mut(&field), value);
+    }
+}
+
+fn lay(base: &mut Value, top: &Value) {
+    match (base, top) {
+        (Value::Message(base), Value::Message(top))
+            if !INHERITED_WHOLE.contains(&top.descriptor().name()) =>
+        {
+            lay_message(base, top);
+        }
+        (Value::Map(base), Value::Map(top)) => {
+            for (key, value) in top {
+                base.entry(key.clone()).and_modify(|old| lay(old, value)).or_insert(value.clone());
+            }
+        }
+        (base, top) => *base = top.clone(),
+    }
+}

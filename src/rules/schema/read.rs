@@ -1,0 +1,140 @@
+//! From a document's tree to a message.
+
+use std::collections::{HashMap, HashSet};
+
+use prost_reflect::{DynamicMessage, FieldDescriptor, Kind, MapKey, MessageDescriptor, Value};
+
+use super::{DURATION, Schema, keyword};
+use crate::document::{self, Content, Node, Problem, join_keys};
+
+/// The line of each key that was read, so that later checks can point into the file.
+#[derive(Default)]
+pub struct Lines(HashMap<String, usize>);
+
+impl Lines {
+    /// Adds the line of the problem's key, or of the nearest key around it that the file has.
+    pub fn locate(&self, problem: Problem) -> Problem {
+        let keys = std::iter::successors(Some(problem.key.as_str()), |key| {
+            key.rfind(['.', '[']).map(|end| &key[..end])
+        });
+        match keys.filter_map(|key| self.0.get(key)).next() {
+            Some(line) => problem.on_line(*line),
+            None => problem,
+        }
+    }
+}
+
+pub fn read<M: Schema>(root: &Node) -> Result<(M, Lines), Problem> {
+    let mut lines = Lines::default();
+    let message = lines.message(&M::descriptor(), root, "")?;
+    Ok((M::from_dynamic(&message), lines))
+}
+
+impl Lines {
+    fn message(
+        &mut self,
+        schema: &MessageDescriptor,
+        node: &Node,
+        key: &str,
+    ) -> Result<DynamicMessage, Problem> {
+        let mut message = DynamicMessage::new(schema.clone());
+        let fields: Vec<_> = schema.fields().collect();
+        // `- 10.0.0.1:80` and `circuit_breaker: off` set the first field.
+        if let (Content::Text(_), [first, ..]) = (&node.content, &fields[..])
+            && matches!(first.name(), "address" | "enabled")
+        {
+            message.set_field(first, self.value(&first.kind(), node, key)?);
+            return Ok(message);
+        }
+
+        let names: Vec<_> = fields.iter().map(FieldDescriptor::name).collect();
+        let mut seen = HashSet::new();
+        for entry in node.entries().map_err(|problem| problem.under(key))? {
+            let problem =
+                |cause| Problem::at(&join_keys(key, &entry.key), cause).on_line(entry.line);
+            let position = document::look_up(&entry.key, &names)
+                .map_err(|cause| problem(cause.replacen("unknown", "unknown key", 1)))?;
+            let field = &fields[position];
+            if !seen.insert(position) {
+                return Err(problem("this key is given twice".into()));
+            }
+            if let Some(choice) = field.containing_oneof()
+                && let Some(rival) = choice.fields().find(|other| message.has_field(other))
+            {
+                return Err(problem(format!("give either this or {}, not both", rival.name())));
+            }
+            let key = join_keys(key, field.name());
+            self.0.insert(key.clone(), entry.line);
+            if entry.value.content != Content::Null {
+                message.set_field(field, self.field(field, &entry.value, &key)?);
+            }
+        }
+        Ok(message)
+    }
+
+    fn field(&mut self, field: &FieldDescriptor, node: &Node, key: &str) -> Result<Value, Problem> {
+        let mut child = |kind: &Kind, node: &Node, name: &str, line: usize| {
+            let key = join_keys(key, name);
+            self.0.insert(key.clone(), line);
+            self.value(kind, node, &key)
+        };
+        match field.kind() {
+            Kind::Message(pair) if field.is_map() => {
+                let kind = pair.map_entry_value_field().kind();
+                let entries = node.entries().map_err(|problem| problem.under(key))?.iter();
+                let pairs = entries.map(|entry| {
+                    let value = child(&kind, &entry.value, &entry.key, entry.line)?;
+                    Ok((MapKey::String(entry.key.clone()), value))
+                });
+                pairs.collect::<Result<_, _>>().map(Value::Map)
+            }
+            kind if field.is_list() => {
+                let items = node.items().iter().enumerate();
+                let values =
+                    items.map(|(i, item)| child(&kind, item, &format!("[{i}]"), item.line));
+                values.collect::<Result<_, _>>().map(Value::List)
+            }
+            kind => self.value(&kind, node, key),
+        }
+    }
+
+    fn value(&mut self, kind: &Kind, node: &Node, key: &str) -> Result<Value, Problem> {
+        match kind {
+            Kind::Message(schema) if schema.full_name() != DURATION => {
+                self.message(schema, node, key).map(Value::Message)
+            }
+            _ => {
+                let text = node.text().map_err(|problem| problem.under(key))?;
+                scalar(kind, text).map_err(|cause| Problem::at(key, cause).on_line(node.line))
+            }
+        }
+    }
+}
+
+fn scalar(kind: &Kind, text: &str) -> Result<Value, String> {
+    let word = text.trim();
+    match kind {
+        Kind::Bool => document::parse_bool(word).map(Value::Bool),
+        Kind::Uint32 => word
+            .parse()
+            .map(Value::U32)
+            .map_err(|_| format!("expected a whole number from 0 to {}, not {word:?}", u32::MAX)),
+        Kind::Double => {
+            word.parse().map(Value::F64).map_err(|_| format!("expected a number, not {word:?}"))
+        }
+        Kind::Enum(schema) => {
+            let values: Vec<_> = schema.values().filter(|value| value.number() != 0).collect();
+            let keywords: Vec<_> = values.iter().map(keyword).collect();
+            Ok(Value::EnumNumber(values[document::look_up(word, &keywords)?].number()))
+        }
+        Kind::Message(schema) => {
+            let duration = document::parse_duration(word)?;
+            let mut message = DynamicMessage::new(schema.clone());
+            message.set_field_by_name("seconds", Value::I64(duration.as_secs() as i64));
+            message.set_field_by_name("nanos", Value::I32(duration.subsec_nanos() as i32));
+            Ok(Value::Message(message))
+        }
+        // The schema has no other kind of field than these and strings.
+        _ => Ok(Value::String(text.into())),
+    }
+}

@@ -1,0 +1,171 @@
+use std::time::Duration;
+
+use super::*;
+use crate::{document::Node, model::Address};
+
+fn source(yaml: &str) -> Result<proto::Rules, Problem> {
+    file::interpret(&Node::parse(yaml)?, CaFiles::read())
+}
+
+pub fn rules(yaml: &str) -> Rules {
+    Rules::compile(&source(yaml).unwrap(), CaFiles::read()).unwrap()
+}
+
+/// The built-in policy with `keys` laid over it.
+pub fn policy(keys: &str) -> Policy {
+    Policy::clone(&rules(&format!("defaults: {{{keys}}}")).defaults)
+}
+
+fn error(yaml: &str) -> String {
+    source(yaml).unwrap_err().to_string()
+}
+
+#[test]
+fn no_rules_at_all_give_the_documented_defaults() {
+    let documented = policy(
+        "balancer: peak_ewma, connect_timeout: 1s, timeout: 60s, idle_timeout: 5m,
+         retry: {attempts: 3, rescue_after: 1s},
+         circuit_breaker:
+           {failure_rate: 50, minimum_calls: 20, window: 10s, open_for: 5s, half_open_calls: 3},
+         outlier: {consecutive_failures: 5, base_ejection: 30s, max_ejected_percent: 50},
+         limits: {max_concurrent: 1024}",
+    );
+    assert_eq!(*rules("").defaults, documented);
+    assert!(documented.outlier.is_some() && documented.breaker.force.is_none());
+}
+
+#[test]
+fn a_service_inherits_key_by_key() {
+    let rules = rules(
+        "defaults: {timeout: 1500ms, retry: {attempts: 5, methods: [POST]}}
+services:
+  Orders: {timeout: 2s, retry: {rescue_after: off, methods: [patch]}}",
+    );
+    let orders = rules.policy("orders");
+    assert_eq!(orders.timeout, Some(Duration::from_secs(2)));
+    assert_eq!((orders.retry.attempts, orders.retry.rescue_after), (5, None));
+    assert_eq!(orders.retry.methods, [http::Method::PATCH]);
+    assert_eq!(rules.policy("other").timeout, Some(Duration::from_millis(1500)));
+}
+
+#[test]
+fn a_section_is_switched_off_with_one_word() {
+    let rules = rules(
+        "defaults: {rate_limit: {per_second: 5}, fallback: {service: spare}}
+services:
+  a: {outlier: off, circuit_breaker: false, rate_limit: off, fallback: {body: x}}",
+    );
+    let a = rules.policy("a");
+    assert_eq!((a.outlier, a.breaker.force, a.rate_limit), (None, Some(Force::Closed), None));
+    assert!(matches!(a.fallback.as_ref().unwrap().substitute, Substitute::Reply { .. }));
+}
+
+#[test]
+fn keys_and_keywords_are_read_in_any_spelling() {
+    assert_eq!(
+        policy("Balancer: ROUND-ROBIN, connectTimeout: 2s, circuit-breaker: {Open_For: 1m}"),
+        policy("balancer: round_robin, connect_timeout: 2s, circuit_breaker: {open_for: 60s}"),
+    );
+}
+
+#[test]
+fn endpoints_come_in_short_and_long_form() {
+    let rules = rules(
+        "services:
+  a:
+    endpoints:
+      - 10.0.0.1:8080
+      - https://a.internal/
+      - {address: '[::1]:81', weight: 3, zone: b, metadata: {version: 1.10}}
+      - {address: 'h:1', metadata: {weight: '0.5'}, backup: true}",
+    );
+    let all = rules.services["a"].endpoints.clone().unwrap();
+    let seen: Vec<_> = all.iter().map(|i| (&*i.id, i.secure, i.weight, i.backup)).collect();
+    assert_eq!(
+        seen,
+        [
+            ("10.0.0.1:8080", false, 1.0, false),
+            ("a.internal:443", true, 1.0, false),
+            ("[::1]:81", false, 3.0, false),
+            ("h:1", false, 0.5, true),
+        ]
+    );
+    assert_eq!((all[2].zone(), all[2].metadata.get("version")), (Some("b"), Some("1.10")));
+}
+
+#[test]
+fn an_error_names_the_line_the_key_and_the_cause() {
+    for (keys, expected) in [
+        (
+            "balancer: round_robbin",
+            r#"balancer: unknown "round_robbin"; did you mean "round_robin"?"#,
+        ),
+        ("timout: 1s", r#"timout: unknown key "timout"; did you mean "timeout"?"#),
+        ("timeout: 30", r#"timeout: "30" needs a unit, such as 30ms or 30s"#),
+        ("connect_timeout: 0", "connect_timeout: must be above zero"),
+        ("retry: {attempts: 0}", "retry.attempts: must be from 1 to 32, not 0"),
+        ("retry: {attempts: -1}", "retry.attempts: expected a whole number"),
+        ("retry: [1]", "retry: expected keys with values, found a list"),
+        ("retry: {statuses: [503, 200]}", "retry.statuses[1]: must be from 400 to 599"),
+        ("circuit_breaker: {failure_rate: 150}", "circuit_breaker.failure_rate: must be from 0"),
+        ("rate_limit: {per_second: NaN}", "rate_limit.per_second: must be from"),
+        ("rate_limit: {burst: 3}", "rate_limit: it needs `per_second`"),
+        ("endpoints: [a:1, b]", r#"endpoints[1]: "b" has no port"#),
+        ("endpoints: [a:1, a:1]", "endpoints[1]: this address is listed twice"),
+        ("endpoints: ['http://u:secret@a']", "endpoints[0]: an address cannot hold credentials"),
+        ("balancer: hash", "balancer: hash needs a key"),
+        ("hash: {header: a, query: b}", "hash.query: give either this or header, not both"),
+        ("fallback: {service: Orders}", "fallback.service: it names this same service"),
+        ("fallback: {headers: {a: \"x\\ny\"}}", "fallback.headers.a: it is no valid header value"),
+        ("tls: {ca_file: /no/such.pem}", "tls.ca_file: /no/such.pem: cannot read it"),
+    ] {
+        let found = error(&format!("services:\n  orders:\n    warm: true\n    {keys}\n"));
+        assert!(found.starts_with(&format!("line 4: services.orders.{expected}")), "{found}");
+    }
+}
+
+#[test]
+fn a_service_listed_in_two_spellings_is_an_error() {
+    assert_eq!(
+        error("services:\n  ORDERS: {}\n  orders: {}"),
+        "line 3: services.orders: it is listed twice; letter case does not count"
+    );
+}
+
+#[test]
+fn a_value_from_a_later_release_is_rejected() {
+    let defaults = Some(proto::Service { balancer: Some(99), ..Default::default() });
+    let problem = Rules::compile(&proto::Rules { defaults, ..Default::default() }, CaFiles::read());
+    assert_eq!(problem.unwrap_err().key, "defaults.balancer");
+}
+
+#[test]
+fn rules_shown_as_json_read_back_the_same() {
+    let shown = rules(
+        "external_hosts: ['*.example.com:8443']
+services:
+  a:
+    endpoints: [{address: 'h:1', weight: 0, metadata: {v: '2'}}]
+    timeout: 1500ms
+    hash: {cookie: id, set_cookie: true}
+    rate_limit: {per_second: 0.5}",
+    )
+    .source;
+    assert_eq!(source(&to_json(&shown).to_string()).unwrap(), shown);
+}
+
+#[test]
+fn an_external_pattern_matches_only_what_it_says() {
+    let matches = |pattern: &str, address| {
+        pattern.parse::<ExternalHost>().unwrap().matches(&Address::parse(address, None).unwrap())
+    };
+    assert!(
+        matches("Example.com", "example.com:443") && matches("*.example.com", "a.example.com:80")
+    );
+    assert!(matches("example.com:22", "example.com:22"));
+    assert!(
+        !matches("example.com", "example.com:22") && !matches("example.com:22", "example.com:80")
+    );
+    assert!(!matches("*.example.com", "badexample.com:80") && !matches("*.1", "10.0.0.1:80"));
+    assert!("*".parse::<ExternalHost>().is_err());
+}

@@ -1,0 +1,142 @@
+//! The caller's zone, the other zones, and the backups.
+
+use std::time::{Duration, Instant};
+
+use fastrand::Rng;
+
+use super::{Ask, Choose, Field, Member, algorithm};
+use crate::rules::{Algorithm, Policy, Zones};
+
+/// A service with more members than this has its health summed every [`REVIEW`], not every call.
+const SMALL: usize = 16;
+const REVIEW: Duration = Duration::from_millis(100);
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Reach {
+    FirstTier,
+    AllTiers,
+}
+
+pub struct Tiers {
+    /// Every member but the backups, when zones do not matter.
+    local: Tier,
+    remote: Tier,
+    backup: Tier,
+    zones: Option<Zones>,
+    /// With the members that are not up, so that a zone which has lost half its instances knows it.
+    full_local_weight: f64,
+    health: Option<Health>,
+}
+
+struct Tier {
+    members: Vec<Member>,
+    algorithm: Box<dyn Choose>,
+}
+
+#[derive(Clone, Copy)]
+struct Health {
+    local_share: f64,
+    only_backups: bool,
+    until: Instant,
+}
+
+impl Tiers {
+    pub fn new(policy: &Policy, members: Vec<Member>, absent_weight: f64, rng: &mut Rng) -> Self {
+        // A key must lead to one instance from every zone.
+        let zones = policy.zones.filter(|_| !matches!(policy.balancer, Algorithm::Hash(_)));
+        let (backup, primary): (Vec<_>, Vec<_>) = members.into_iter().partition(|m| m.backup);
+        let zoned = zones.is_some() && primary.iter().any(|member| member.local);
+        let (local, remote): (Vec<_>, Vec<_>) =
+            primary.into_iter().partition(|m| m.local || !zoned);
+        let mut tier = |members: Vec<Member>| Tier {
+            algorithm: algorithm(&policy.balancer, &members, rng),
+            members,
+        };
+        Self {
+            full_local_weight: absent_weight + local.iter().map(|m| m.weight).sum::<f64>(),
+            local: tier(local),
+            remote: tier(remote),
+            backup: tier(backup),
+            zones,
+            health: None,
+        }
+    }
+
+    pub fn pick(
+        &mut self,
+        ask: Ask<'_>,
+        allowed: &dyn Fn(&Member) -> bool,
+        reach: Reach,
+        rng: &mut Rng,
+    ) -> Option<usize> {
+        if self.remote.members.is_empty() && self.backup.members.is_empty() {
+            return self.local.pick(ask, allowed, rng).map(|member| member.index);
+        }
+        let health = self.health(ask);
+        let Self { local, remote, backup, .. } = self;
+        let order = if health.only_backups {
+            [backup, local, remote]
+        } else if rng.f64() >= health.local_share {
+            [remote, local, backup]
+        } else if let Some(member) = local.pick(ask, allowed, rng) {
+            let waiting = member.load.lock().waiting();
+            if self.zones.is_none_or(|zones| waiting < zones.max_waiting) {
+                return Some(member.index);
+            }
+            // Only the overflow leaves the zone, and only for an instance with less to do.
+            let less_busy = |other: &Member| {
+                allowed(other) && other.is_healthy(ask) && other.load.lock().waiting() < waiting
+            };
+            return Some(remote.pick(ask, &less_busy, rng).unwrap_or(member).index);
+        } else {
+            [local, remote, backup]
+        };
+        let tiers = order.into_iter().take(if reach == Reach::FirstTier { 1 } else { 3 });
+        tiers.filter_map(|tier| tier.pick(ask, allowed, rng)).map(|member| member.index).next()
+    }
+
+    fn health(&mut self, ask: Ask<'_>) -> Health {
+        let large = self.local.members.len() + self.remote.members.len() > SMALL;
+        if let Some(health) = self.health.filter(|health| large && ask.now < health.until) {
+            return health;
+        }
+        let (local, remote) = (self.local.healthy_weight(ask), self.remote.healthy_weight(ask));
+        let enough = self.zones.map_or(0.0, |zones| f64::from(zones.min_healthy_percent) / 100.0);
+        // Spilling stops where the zone's instances get no more than anyone else's.
+        let fair_share = local / (local + remote);
+        *self.health.insert(Health {
+            local_share: match (local > 0.0, remote > 0.0) {
+                (_, false) => 1.0,
+                (false, true) => 0.0,
+                (true, true) => (local / (self.full_local_weight * enough)).max(fair_share),
+            },
+            only_backups: local + remote == 0.0 && self.backup.healthy_weight(ask) > 0.0,
+            until: ask.now + REVIEW,
+        })
+    }
+}
+
+impl Tier {
+    fn pick(
+        &mut self,
+        ask: Ask<'_>,
+        allowed: &dyn Fn(&Member) -> bool,
+        rng: &mut Rng,
+    ) -> Option<&Member> {
+        if self.members.is_empty() {
+            return None;
+        }
+        let field = Field { members: &self.members, allowed, key: ask.key, now: ask.now };
+        self.algorithm.choose(&field, rng).map(|position| &self.members[position])
+    }
+
+    fn healthy_weight(&self, ask: Ask<'_>) -> f64 {
+        self.members.iter().filter(|m| m.is_healthy(ask)).map(|member| member.weight).sum()
+    }
+}
+
+impl Member {
+    fn is_healthy(&self, ask: Ask<'_>) -> bool {
+        (ask.in_service)(self.index) && !self.load.lock().is_failing(ask.now)
+    }
+}

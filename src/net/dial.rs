@@ -1,0 +1,109 @@
+//! Opening a connection: resolve, connect, and shake hands.
+
+use std::{io, net::IpAddr, time::Duration};
+
+use rustls::pki_types::ServerName;
+use tokio::{
+    net::TcpStream,
+    time::{Instant, timeout, timeout_at},
+};
+use tokio_rustls::TlsConnector;
+
+use super::{Stream, resolve};
+use crate::{model::Address, tls::Trust};
+
+/// Of a name's addresses, this many are tried.
+const MAX_ADDRESSES: usize = 4;
+
+/// Where to connect, and how.
+#[derive(Clone, Debug, PartialEq, Hash)]
+pub struct Dial {
+    pub address: Address,
+    /// Used when the host name does not resolve.
+    pub fallback_ip: Option<IpAddr>,
+    pub tls: Option<Secure>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Hash)]
+pub struct Secure {
+    pub trust: Trust,
+    /// The name to verify, instead of the address's host.
+    pub server_name: Option<String>,
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum DialError {
+    #[error("cannot resolve the host name: {0}")]
+    Resolve(String),
+    #[error("cannot connect: {0}")]
+    Connect(String),
+    #[error("no connection within {}", humantime::format_duration(*.0))]
+    Timeout(Duration),
+    #[error("TLS failed: {0}")]
+    Tls(String),
+}
+
+impl Dial {
+    pub fn plain(address: Address) -> Self {
+        Self { address, fallback_ip: None, tls: None }
+    }
+
+    /// `http2` is what to offer in a TLS handshake. `limit` is on all the steps together.
+    pub async fn connect(&self, http2: bool, limit: Duration) -> Result<Stream, DialError> {
+        let deadline = Instant::now() + limit;
+        let tcp = self.connect_tcp(limit).await?;
+        let Some(secure) = &self.tls else { return Ok(Stream::Plain(tcp)) };
+
+        let name = secure.server_name.as_deref().unwrap_or(self.address.host()).to_owned();
+        let name = ServerName::try_from(name).map_err(|e| DialError::Tls(e.to_string()))?;
+        let connector =
+            TlsConnector::from(secure.trust.client_config(http2).map_err(DialError::Tls)?);
+        match timeout_at(deadline, connector.connect(name, tcp)).await {
+            Ok(Ok(tls)) => Ok(Stream::Tls(Box::new(tls))),
+            Ok(Err(error)) => Err(DialError::Tls(error.to_string())),
+            Err(_) => Err(DialError::Timeout(limit)),
+        }
+    }
+
+    /// Connects without TLS, whatever the address speaks.
+    pub async fn connect_tcp(&self, limit: Duration) -> Result<TcpStream, DialError> {
+        let deadline = Instant::now() + limit;
+        let mut ips = self.addresses(limit).await?;
+        ips.truncate(MAX_ADDRESSES);
+        let mut failure = DialError::Timeout(limit);
+        for (ip, left) in ips.iter().zip((1..=ips.len() as u32).rev()) {
+            let share = deadline.saturating_duration_since(Instant::now()) / left;
+            match timeout(share, open(*ip, self.address.port())).await {
+                Ok(Ok(tcp)) => return Ok(tcp),
+                // The first error is the telling one; a later one is often only "no IPv6 here".
+                Ok(Err(error)) if matches!(failure, DialError::Timeout(_)) => {
+                    failure = DialError::Connect(error.to_string());
+                }
+                _ => {}
+            }
+        }
+        Err(failure)
+    }
+
+    async fn addresses(&self, limit: Duration) -> Result<Vec<IpAddr>, DialError> {
+        if let Some(ip) = self.address.ip() {
+            return Ok(vec![ip]);
+        }
+        // In a task of its own, a slow look-up still fills the cache for the next connection.
+        let host = self.address.host().to_owned();
+        let look_up = tokio::spawn(async move { resolve(&host).await });
+        let patience = if self.fallback_ip.is_some() { limit / 4 } else { limit };
+        let cause = match timeout(patience, look_up).await {
+            Ok(Ok(Ok(ips))) => return Ok(ips),
+            Ok(Ok(Err(cause))) => cause,
+            _ => "no answer in time".into(),
+        };
+        self.fallback_ip.map(|ip| vec![ip]).ok_or(DialError::Resolve(cause))
+    }
+}
+
+async fn open(ip: IpAddr, port: u16) -> io::Result<TcpStream> {
+    let tcp = TcpStream::connect((ip, port)).await?;
+    tcp.set_nodelay(true)?;
+    Ok(tcp)
+}

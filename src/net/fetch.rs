@@ -1,0 +1,191 @@
+//! One request on a connection of its own, with its whole answer. Registry calls and health
+//! checks are seconds apart, and a kept connection would tie up a single-threaded app.
+
+use std::{fmt, io::Read, str::FromStr, time::Duration};
+
+use base64::{Engine, prelude::BASE64_STANDARD};
+use bytes::Bytes;
+use http::{HeaderMap, HeaderValue, Method, Request, StatusCode, header};
+use http_body_util::{BodyExt, Full};
+use hyper::body::Incoming;
+use hyper_util::rt::TokioIo;
+use percent_encoding::percent_decode_str;
+use tokio::time::timeout;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::{Dial, DialError, Secure};
+use crate::model::{Address, cause_of};
+
+/// How much longer than the headers a body may take.
+const BODY_TIME_FACTOR: u32 = 5;
+
+/// An `http` or `https` URL. Its credentials are kept apart, and are never shown.
+#[derive(Clone, Debug, PartialEq)]
+pub struct WebUrl {
+    pub dial: Dial,
+    /// With the query.
+    pub path: String,
+    pub authorization: Option<HeaderValue>,
+}
+
+impl FromStr for WebUrl {
+    type Err = String;
+
+    /// No message repeats any of `text`, since a URL that does not parse may hold a password anywhere.
+    fn from_str(text: &str) -> Result<Self, String> {
+        let expected = "write it like http://host:port/path, with any of / ? # @ , in a password \
+                        percent-encoded";
+        let url = url::Url::parse(text.trim()).map_err(|error| format!("{error}; {expected}"))?;
+        let address = Option::zip(url.host_str(), url.port_or_known_default())
+            .and_then(|(host, port)| Address::new(host, port).ok())
+            .filter(|_| matches!(url.scheme(), "http" | "https"))
+            // An @ further on means that a password with a / or # in it was taken for a host.
+            .filter(|_| !url[url::Position::BeforePath..].contains('@'))
+            .ok_or_else(|| format!("it is no http or https URL; {expected}"))?;
+
+        let has_credentials = !url.username().is_empty() || url.password().is_some();
+        let authorization = has_credentials.then(|| {
+            let pair = format!("{}:{}", url.username(), url.password().unwrap_or_default());
+            let pair: Vec<u8> = percent_decode_str(&pair).collect();
+            let mut value =
+                HeaderValue::try_from(format!("Basic {}", BASE64_STANDARD.encode(pair)));
+            value.iter_mut().for_each(|value| value.set_sensitive(true));
+            value.map_err(|error| error.to_string())
+        });
+        let tls = (url.scheme() == "https").then(Secure::default);
+        Ok(Self {
+            dial: Dial { tls, ..Dial::plain(address) },
+            path: url[url::Position::BeforePath..url::Position::AfterQuery].into(),
+            authorization: authorization.transpose()?,
+        })
+    }
+}
+
+impl fmt::Display for WebUrl {
+    /// Without the query, which may hold a token.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let scheme = if self.dial.tls.is_some() { "https" } else { "http" };
+        let path = self.path.split('?').next().unwrap_or_default();
+        write!(f, "{scheme}://{}{path}", self.dial.address)
+    }
+}
+
+pub struct Fetch<'a> {
+    pub method: Method,
+    pub url: &'a WebUrl,
+    pub json: Option<Bytes>,
+    /// On connecting and getting the response's headers.
+    pub timeout: Duration,
+    /// On the body, before and after it is unpacked.
+    pub max_bytes: usize,
+}
+
+pub struct Fetched {
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    pub body: Result<Vec<u8>, FetchError>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum FetchError {
+    #[error(transparent)]
+    Dial(#[from] DialError),
+    #[error("no answer within {}", humantime::format_duration(*.0))]
+    Timeout(Duration),
+    #[error("the answer is larger than {0} bytes")]
+    TooLarge(usize),
+    #[error("{0}")]
+    Broken(String),
+}
+
+fn broken(error: impl std::error::Error) -> FetchError {
+    FetchError::Broken(cause_of(&error))
+}
+
+impl<'a> Fetch<'a> {
+    pub fn get(url: &'a WebUrl, timeout: Duration, max_bytes: usize) -> Self {
+        Self { method: Method::GET, url, json: None, timeout, max_bytes }
+    }
+
+    pub async fn send(self) -> Result<Fetched, FetchError> {
+        let exchange = async {
+            let stream = self.url.dial.connect(false, self.timeout).await?;
+            let handshake = hyper::client::conn::http1::Builder::new()
+                .title_case_headers(true)
+                .handshake(TokioIo::new(stream));
+            let (mut sender, connection) = handshake.await.map_err(broken)?;
+            let connection = AbortOnDropHandle::new(tokio::spawn(connection));
+            let response = sender.send_request(self.request().map_err(broken)?).await;
+            Ok::<_, FetchError>((response.map_err(broken)?, connection))
+        };
+        let (response, _connection) = timeout(self.timeout, exchange)
+            .await
+            .map_err(|_| FetchError::Timeout(self.timeout))??;
+
+        let (head, body) = response.into_parts();
+        let gzipped = head.headers.get(header::CONTENT_ENCODING).is_some_and(|name| name == "gzip");
+        let limit = self.timeout * BODY_TIME_FACTOR;
+        let body = timeout(limit, self.read(body, gzipped)).await;
+        let body = body.unwrap_or(Err(FetchError::Timeout(limit)));
+        Ok(Fetched { status: head.status, headers: head.headers, body })
+    }
+
+    fn request(&self) -> http::Result<Request<Full<Bytes>>> {
+        let mut request = Request::builder()
+            .method(&self.method)
+            .uri(&self.url.path)
+            .header(header::HOST, self.url.dial.address.to_string())
+            .header(header::USER_AGENT, concat!("outrigger/", env!("CARGO_PKG_VERSION")))
+            .header(header::ACCEPT, "application/json, */*;q=0.1")
+            .header(header::ACCEPT_ENCODING, "gzip")
+            .header(header::CONNECTION, "close");
+        if let Some(credentials) = &self.url.authorization {
+            request = request.header(header::AUTHORIZATION, credentials);
+        }
+        if self.json.is_some() {
+            request = request.header(header::CONTENT_TYPE, "application/json");
+        } else if self.method == Method::PUT {
+            request = request.header(header::CONTENT_LENGTH, 0);
+        }
+        request.body(Full::new(self.json.clone().unwrap_or_default()))
+    }
+
+    async fn read(&self, mut body: Incoming, gzipped: bool) -> Result<Vec<u8>, FetchError> {
+        let mut bytes = Vec::new();
+        while bytes.len() <= self.max_bytes
+            && let Some(frame) = body.frame().await
+        {
+            bytes.extend_from_slice(&frame.map_err(broken)?.into_data().unwrap_or_default());
+        }
+        if gzipped && (1..=self.max_bytes).contains(&bytes.len()) {
+            let packed = std::mem::take(&mut bytes);
+            let mut unpacked =
+                flate2::read::GzDecoder::new(&*packed).take(self.max_bytes as u64 + 1);
+            unpacked.read_to_end(&mut bytes).map_err(broken)?;
+        }
+        if bytes.len() > self.max_bytes {
+            return Err(FetchError::TooLarge(self.max_bytes));
+        }
+        Ok(bytes)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn credentials_become_a_header_and_are_never_shown() {
+        let url: WebUrl = "https://me:p%40ss:w@Host/eureka?token=t".parse().unwrap();
+        assert_eq!(url.authorization.as_ref().unwrap(), "Basic bWU6cEBzczp3");
+        assert_eq!(url.to_string(), "https://host:443/eureka");
+        assert!(!format!("{url:?}").contains("bWU6"));
+    }
+
+    #[test]
+    fn a_url_that_a_password_breaks_is_refused_without_showing_it() {
+        for text in ["http://me:secret#1@host/", "http://me:123/secret@host/", "me:secret@host"] {
+            assert!(!text.parse::<WebUrl>().unwrap_err().contains("secret"));
+        }
+    }
+}

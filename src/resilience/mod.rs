@@ -1,0 +1,18 @@
+//! Whether a call may go ahead or be repeated, and whether an instance may have it. Each is a
+//! state machine with no I/O that is told the time, and is told its rule at each step, so that
+//! its state outlives a change of rules.
+
+mod breaker;
+mod budget;
+mod bulkhead;
+pub mod outlier;
+mod rate_limit;
+pub mod retry;
+mod usual;
+mod window;
+
+pub use breaker::{Breaker, Circuit, Ticket};
+pub use budget::Budget;
+pub use bulkhead::{Bulkhead, Entry};
+pub use rate_limit::TokenBucket;
+pub use usual::UsualLatency;

@@ -1,0 +1,112 @@
+//! The three ways in which a request names a service.
+
+use std::borrow::Cow;
+
+use http::{Method, Request, Uri, Version, header::HOST, uri::PathAndQuery};
+use percent_encoding::percent_decode_str;
+
+use crate::model::{Address, ServiceName};
+
+/// The names that a request offers, in lower case and in order of precedence.
+#[derive(Debug, PartialEq)]
+pub struct Naming<'a> {
+    /// From the target or `Host`, unless that is the sidecar's own address.
+    pub host: Option<Cow<'a, str>>,
+    pub port: Option<u16>,
+    /// The first path segment, unless the request was meant for a proxy.
+    pub segment: Option<Cow<'a, str>>,
+}
+
+impl<'a> Naming<'a> {
+    pub fn of<B>(request: &'a Request<B>, own_port: u16) -> Self {
+        let uri = request.uri();
+        let authority = match uri.authority() {
+            // Without any `user@`.
+            Some(authority) => authority.as_str().rsplit('@').next(),
+            None => request.headers().get(HOST).and_then(|host| host.to_str().ok()),
+        };
+        let (host, port) = Address::split(authority.unwrap_or_default());
+        let port = port.and_then(|port| port.parse().ok());
+        let tunnel = request.method() == Method::CONNECT;
+        let names_host = tunnel || (!host.is_empty() && port != Some(own_port));
+        // In HTTP/2 every target has an authority, so there it says no more than `Host` does.
+        let absolute = uri.authority().is_some() && request.version() != Version::HTTP_2;
+        let for_a_proxy = tunnel || (absolute && names_host);
+        Self {
+            host: names_host.then(|| ServiceName::fold(host.trim_end_matches('.'))),
+            port,
+            segment: (!for_a_proxy).then(|| first_segment(uri.path())).filter(|s| !s.is_empty()),
+        }
+    }
+}
+
+fn first_segment(path: &str) -> Cow<'_, str> {
+    let segment = path.split('/').nth(1).unwrap_or_default();
+    if segment.contains('%') {
+        percent_decode_str(segment).decode_utf8_lossy().to_lowercase().into()
+    } else {
+        ServiceName::fold(segment)
+    }
+}
+
+/// The rest of the path and the query, byte for byte.
+pub fn without_first_segment(uri: &Uri) -> PathAndQuery {
+    let whole = uri.path_and_query().map_or("/", PathAndQuery::as_str);
+    let after_slash = whole.strip_prefix('/').unwrap_or(whole);
+    let rest = match after_slash.find(['/', '?']).map(|end| &after_slash[end..]) {
+        None | Some("/") => None,
+        Some(query) if query.starts_with('?') => format!("/{query}").try_into().ok(),
+        Some(rest) => rest.try_into().ok(),
+    };
+    // What was valid as a whole is valid in part, so only an empty rest comes to this.
+    rest.unwrap_or_else(|| PathAndQuery::from_static("/"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn names(method: &str, target: &str, host: &str, version: Version) -> [Option<String>; 2] {
+        let request = Request::builder().method(method).uri(target).version(version);
+        let request = request.header(HOST, host).body(()).unwrap();
+        let naming = Naming::of(&request, 15001);
+        [naming.host, naming.segment].map(|name| name.map(Cow::into_owned))
+    }
+
+    #[test]
+    fn the_host_is_offered_unless_it_has_the_listeners_port() {
+        for (target, host, expected) in [
+            ("/Orders/1", "localhost:15001", [None, Some("orders")]),
+            ("/orders?a=/b", "[::1]:15001", [None, Some("orders")]),
+            ("/caf%C3%89/", "", [None, Some("café")]),
+            ("/api/1", "ORDERS:8080", [Some("orders"), Some("api")]),
+            ("/", "orders.", [Some("orders"), None]),
+            ("http://localhost:15001/orders/1", "x", [None, Some("orders")]),
+        ] {
+            let expected = expected.map(|name| name.map(String::from));
+            assert_eq!(names("GET", target, host, Version::HTTP_11), expected, "{target}");
+        }
+    }
+
+    #[test]
+    fn a_request_meant_for_a_proxy_is_never_routed_by_its_path() {
+        let host = Some("example.com".to_owned());
+        let target = "http://user:pw@example.com/orders/1";
+        assert_eq!(names("GET", target, "orders", Version::HTTP_11), [host.clone(), None]);
+        assert_eq!(names("CONNECT", "example.com:443", "", Version::HTTP_11), [host.clone(), None]);
+        assert_eq!(names("GET", target, "", Version::HTTP_2), [host, Some("orders".into())]);
+    }
+
+    #[test]
+    fn the_rest_of_the_target_keeps_its_bytes() {
+        for (target, rest) in [
+            ("/orders", "/"),
+            ("/orders/", "/"),
+            ("/orders?a=/b", "/?a=/b"),
+            ("/orders//a%2Fb/../c;x=1?k=1+2&k=%20", "//a%2Fb/../c;x=1?k=1+2&k=%20"),
+            ("/orders/a?", "/a?"),
+        ] {
+            assert_eq!(without_first_segment(&target.parse().unwrap()).as_str(), rest);
+        }
+    }
+}

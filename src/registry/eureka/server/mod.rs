@@ -1,0 +1,52 @@
+//! The embedded registry: Eureka's REST API on one node, in memory.
+
+mod listings;
+mod routes;
+mod store;
+
+#[cfg(test)]
+mod tests;
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use axum::Router;
+use parking_lot::Mutex;
+
+use self::{listings::Listings, store::Store};
+
+const EVICTION_PASS: Duration = Duration::from_millis(500);
+
+#[derive(Clone)]
+pub struct EmbeddedRegistry(Arc<Shared>);
+
+struct Shared {
+    store: Mutex<Store>,
+    listings: Mutex<Listings>,
+}
+
+impl EmbeddedRegistry {
+    pub fn new(self_preservation: bool) -> Self {
+        let store = Mutex::new(Store::new(self_preservation));
+        Self(Arc::new(Shared { store, listings: Mutex::default() }))
+    }
+
+    /// The API, under `/eureka` and `/eureka/v2`.
+    pub fn routes(&self) -> Router {
+        routes::router(self.clone())
+    }
+
+    /// Runs for ever.
+    pub async fn expire_leases(self) {
+        loop {
+            tokio::time::sleep(EVICTION_PASS).await;
+            let mut store = self.0.store.lock();
+            store.expire(Instant::now());
+            metrics::gauge!("outrigger_registry_instances").set(store.len() as f64);
+            let preserving = u8::from(store.is_preserving());
+            metrics::gauge!("outrigger_registry_self_preservation").set(preserving);
+        }
+    }
+}

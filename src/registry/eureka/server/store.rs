@@ -1,0 +1,248 @@
+//! Leases, overrides and recent changes, by Eureka's rules. It is told the time.
+
+use std::{
+    collections::BTreeMap,
+    time::{Duration, Instant},
+};
+
+use crate::{
+    model::Status,
+    registry::eureka::{
+        timestamp,
+        wire::{self, Action, Record},
+    },
+};
+
+const MAX_INSTANCES: usize = 100_000;
+const MAX_METADATA_BYTES: usize = 64 << 10;
+/// How long a change stays in the delta.
+const DELTA_SPAN: Duration = Duration::from_secs(180);
+/// Self-preservation begins when more than this share of the leases is overdue...
+const OVERDUE_PERCENT: usize = 15;
+/// ...and at least this many: in a small registry, one dead instance is already a large share.
+const OVERDUE_LEAST: usize = 5;
+/// How long past its end self-preservation holds a lease.
+const LONGEST_HOLD: Duration = Duration::from_secs(15 * 60);
+
+/// An app's name in upper case, and an instance's id.
+pub type Key = (String, String);
+
+#[derive(Debug, PartialEq)]
+pub enum Refusal {
+    NotFound,
+    TooLarge(&'static str),
+}
+
+struct Lease {
+    record: Record,
+    renewed: Instant,
+    changed: Instant,
+}
+
+pub struct Store {
+    leases: BTreeMap<Key, Lease>,
+    /// What left within the delta's span.
+    removed: BTreeMap<Key, Lease>,
+    version: i64,
+    self_preservation: bool,
+    preserving: bool,
+}
+
+impl Store {
+    pub fn new(self_preservation: bool) -> Self {
+        let (leases, removed) = Default::default();
+        Self { leases, removed, version: 1, self_preservation, preserving: false }
+    }
+
+    pub fn register(&mut self, mut record: Record, now: Instant) -> Result<(), Refusal> {
+        let key = (record.app.clone(), record.id().to_owned());
+        let stored = self.leases.get(&key).map(|lease| &lease.record);
+        if stored.is_none() && self.leases.len() >= MAX_INSTANCES {
+            return Err(Refusal::TooLarge("The registry is full"));
+        }
+        let stamp = timestamp();
+        if record.last_dirty == 0 {
+            record.last_dirty = stamp;
+        }
+        if let Some(stored) = stored {
+            if stored.last_dirty > record.last_dirty {
+                record = stored.clone();
+            }
+            if stored.overridden_status != Status::Unknown {
+                record.overridden_status = stored.overridden_status;
+            }
+            record.lease.first_up = stored.lease.first_up;
+        }
+        record.status = effective_status(&record, stored);
+        (record.lease.registered, record.lease.renewed) = (stamp, stamp);
+        let mut lease = Lease { record, renewed: now, changed: now };
+        lease.touch(Action::Added, now);
+        self.removed.remove(&key);
+        self.leases.insert(key, lease);
+        self.version += 1;
+        Ok(())
+    }
+
+    /// `NotFound` also tells a client that the registry's copy is stale, so that it registers again.
+    pub fn renew(&mut self, key: &Key, dirty: Option<u64>, now: Instant) -> Result<(), Refusal> {
+        let lease = self.leases.get_mut(key).filter(|l| l.record.status != Status::Unknown);
+        let lease = lease.ok_or(Refusal::NotFound)?;
+        (lease.renewed, lease.record.lease.renewed) = (now, timestamp());
+        if dirty > Some(lease.record.last_dirty) { Err(Refusal::NotFound) } else { Ok(()) }
+    }
+
+    pub fn cancel(&mut self, key: &Key, now: Instant) -> Result<(), Refusal> {
+        let (key, mut lease) = self.leases.remove_entry(key).ok_or(Refusal::NotFound)?;
+        lease.record.lease.evicted = timestamp();
+        lease.touch(Action::Deleted, now);
+        // A removal that is left out costs clients one full fetch, when the hash does not match.
+        if self.removed.len() < MAX_INSTANCES {
+            self.removed.insert(key, lease);
+        }
+        self.version += 1;
+        Ok(())
+    }
+
+    pub fn set_override(&mut self, key: &Key, status: Status, now: Instant) -> Result<(), Refusal> {
+        self.modify(key, now, |record| {
+            if record.status != status {
+                (record.status, record.overridden_status) = (status, status);
+            }
+            Ok(())
+        })
+    }
+
+    pub fn clear_override(
+        &mut self,
+        key: &Key,
+        status: Status,
+        now: Instant,
+    ) -> Result<(), Refusal> {
+        self.modify(key, now, |record| {
+            if record.overridden_status != Status::Unknown {
+                (record.status, record.overridden_status) = (status, Status::Unknown);
+            }
+            Ok(())
+        })
+    }
+
+    pub fn merge_metadata(
+        &mut self,
+        key: &Key,
+        pairs: BTreeMap<String, String>,
+        now: Instant,
+    ) -> Result<(), Refusal> {
+        self.modify(key, now, |record| {
+            let mut merged = record.metadata.clone();
+            merged.extend(pairs.into_iter().filter(|(key, _)| key != "@class"));
+            if merged.iter().map(|(k, v)| k.len() + v.len()).sum::<usize>() > MAX_METADATA_BYTES {
+                return Err(Refusal::TooLarge("The metadata would pass 64 KiB"));
+            }
+            record.metadata = merged;
+            Ok(())
+        })
+    }
+
+    fn modify(
+        &mut self,
+        key: &Key,
+        now: Instant,
+        change: impl FnOnce(&mut Record) -> Result<(), Refusal>,
+    ) -> Result<(), Refusal> {
+        let lease = self.leases.get_mut(key).ok_or(Refusal::NotFound)?;
+        change(&mut lease.record)?;
+        lease.touch(Action::Modified, now);
+        self.version += 1;
+        Ok(())
+    }
+
+    /// Removes the leases that have run out, unless so many are overdue at once that the fault is
+    /// more likely the network's.
+    pub fn expire(&mut self, now: Instant) {
+        self.removed.retain(|_, lease| now < lease.changed + DELTA_SPAN);
+        let overdue = self.leases.values().filter(|lease| lease.is_overdue(now)).count();
+        let preserving = self.self_preservation
+            && overdue >= OVERDUE_LEAST
+            && overdue * 100 > self.leases.len() * OVERDUE_PERCENT;
+        match (std::mem::replace(&mut self.preserving, preserving), preserving) {
+            (false, true) => tracing::warn!(overdue, "self-preservation is holding expired leases"),
+            (true, false) => tracing::info!("self-preservation is over"),
+            _ => {}
+        }
+        let hold = if preserving { LONGEST_HOLD } else { Duration::ZERO };
+        let expired = self.leases.iter().filter(|(_, l)| now > l.renewed + l.duration() + hold);
+        for key in expired.map(|(key, _)| key.clone()).collect::<Vec<_>>() {
+            tracing::info!(app = key.0, id = key.1, "a lease expired");
+            let _ = self.cancel(&key, now);
+        }
+    }
+
+    /// Sorted by app.
+    pub fn records(&self) -> impl Iterator<Item = &Record> {
+        self.leases.values().map(|lease| &lease.record)
+    }
+
+    pub fn get(&self, key: &Key) -> Option<&Record> {
+        self.leases.get(key).map(|lease| &lease.record)
+    }
+
+    /// The latest state of each instance that changed lately, sorted by app.
+    pub fn delta(&self, now: Instant) -> Vec<&Record> {
+        let all = self.leases.values().chain(self.removed.values());
+        let recent = all.filter(|lease| now < lease.changed + DELTA_SPAN);
+        let mut records: Vec<_> = recent.map(|lease| &lease.record).collect();
+        records.sort_by_key(|record| &record.app);
+        records
+    }
+
+    pub fn hash(&self) -> String {
+        wire::hash(self.records().map(|record| record.status))
+    }
+
+    /// Grows with every change.
+    pub fn version(&self) -> i64 {
+        self.version
+    }
+
+    pub fn len(&self) -> usize {
+        self.leases.len()
+    }
+
+    pub fn is_preserving(&self) -> bool {
+        self.preserving
+    }
+}
+
+/// Eureka's rules, of which the first that applies wins.
+fn effective_status(reported: &Record, stored: Option<&Record>) -> Status {
+    let settled = |status: &Status| matches!(status, Status::Up | Status::OutOfService);
+    if !settled(&reported.status) {
+        reported.status
+    } else if reported.overridden_status != Status::Unknown {
+        reported.overridden_status
+    } else {
+        stored.map(|record| record.status).filter(settled).unwrap_or(reported.status)
+    }
+}
+
+impl Lease {
+    fn touch(&mut self, action: Action, now: Instant) {
+        let record = &mut self.record;
+        (self.changed, record.last_updated, record.action) = (now, timestamp(), Some(action));
+        if record.status == Status::Up && record.lease.first_up == 0 {
+            record.lease.first_up = record.last_updated;
+        }
+    }
+
+    fn duration(&self) -> Duration {
+        Duration::from_secs(self.record.lease.duration_secs.into())
+    }
+
+    /// Whether it has clearly missed a heartbeat. That comes well before it expires, so that a
+    /// mass silence is seen as one before its first lease runs out.
+    fn is_overdue(&self, now: Instant) -> bool {
+        let interval = Duration::from_secs(self.record.lease.interval_secs.into());
+        let late = if interval < self.duration() { interval * 3 / 2 } else { Duration::ZERO };
+        now > self.renewed + late.clamp(self.duration() / 2, self.duration())
+    }
+}

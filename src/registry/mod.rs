@@ -1,0 +1,78 @@
+//! Service registries. Each back end implements [`Discover`] and [`Register`], and keeps its wire
+//! format to itself.
+
+pub mod eureka;
+
+use std::{net::IpAddr, time::Duration};
+
+use crate::{
+    backoff::Backoff,
+    model::{Address, Directory, Metadata, ServiceName, Status},
+};
+
+/// Why a registry could not be used. It never holds credentials.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Error(pub String);
+
+pub trait Discover {
+    /// Everything that the registry lists; `None` if that is unchanged since the last success.
+    async fn fetch(&mut self) -> Result<Option<Directory>, Error>;
+}
+
+/// Each call may be dropped half-way, and then be made again.
+pub trait Register {
+    /// Registers the instance with this status, whether or not the registry knows it.
+    async fn publish(&mut self, status: Status) -> Result<(), Error>;
+    /// Renews the lease; false when the registry has forgotten the instance.
+    async fn renew(&mut self) -> Result<bool, Error>;
+    async fn cancel(&mut self) -> Result<(), Error>;
+}
+
+/// The local app, as others are to find it.
+#[derive(Clone, Debug)]
+pub struct Registration {
+    pub service: ServiceName,
+    pub id: String,
+    pub address: Address,
+    pub ip: IpAddr,
+    pub metadata: Metadata,
+    pub health_url: Option<String>,
+    pub heartbeat_interval: Duration,
+}
+
+/// The back-off for an operation that normally runs every `interval`.
+pub fn backoff(interval: Duration) -> Backoff {
+    let ceiling = interval.clamp(Duration::from_secs(1), Duration::from_secs(10));
+    Backoff::new(Duration::from_millis(250), ceiling)
+}
+
+/// Fetches for ever, and hands each success to `deliver`.
+pub async fn follow(
+    mut registry: impl Discover,
+    interval: Duration,
+    mut deliver: impl FnMut(Option<Directory>),
+) {
+    let mut backoff = backoff(interval);
+    loop {
+        let fetched = registry.fetch().await;
+        let result = if fetched.is_ok() { "success" } else { "failure" };
+        metrics::counter!("outrigger_registry_fetches_total", "result" => result).increment(1);
+        let wait = match fetched {
+            Ok(directory) => {
+                if backoff.succeed() {
+                    tracing::info!("the registry answers again");
+                }
+                deliver(directory);
+                interval.mul_f64(0.9 + fastrand::f64() / 10.0)
+            }
+            Err(Error(error)) => {
+                if !backoff.is_failing() {
+                    tracing::warn!(error, "cannot fetch the registry; keeping what is known");
+                }
+                backoff.fail()
+            }
+        };
+        tokio::time::sleep(wait).await;
+    }
+}

@@ -1,0 +1,83 @@
+//! An instance that can be called.
+
+use std::{
+    hash::{BuildHasher, Hash},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+    },
+    time::Instant,
+};
+
+use http::HeaderValue;
+use parking_lot::Mutex;
+
+use crate::{
+    balance::Load,
+    model::Instance,
+    net::{Dial, Secure},
+    resilience::outlier,
+    rules::Policy,
+};
+
+pub struct Endpoint {
+    pub instance: Arc<Instance>,
+    pub dial: Dial,
+    /// For `Host`.
+    pub authority: HeaderValue,
+    /// Connections are shared only among endpoints that have the same key.
+    pub pool_key: (u64, u64),
+    pub state: Arc<EndpointState>,
+}
+
+/// What has been learnt about an address. It lasts for as long as an instance there stays up.
+pub struct EndpointState {
+    /// Unique in the process.
+    pub id: u64,
+    pub joined: Option<Instant>,
+    pub load: Arc<Mutex<Load>>,
+    pub record: Mutex<outlier::Record>,
+    pub fails_checks: AtomicBool,
+}
+
+impl EndpointState {
+    pub(super) fn new(joined: Option<Instant>) -> Arc<Self> {
+        static NEXT_ID: AtomicU64 = AtomicU64::new(0);
+        Arc::new(Self {
+            id: NEXT_ID.fetch_add(1, Relaxed),
+            joined,
+            load: Arc::default(),
+            record: Mutex::default(),
+            fails_checks: AtomicBool::new(false),
+        })
+    }
+}
+
+impl Endpoint {
+    pub(super) fn new(instance: Arc<Instance>, policy: &Policy, state: Arc<EndpointState>) -> Self {
+        let tls = policy.tls.enabled.unwrap_or(instance.secure).then(|| Secure {
+            trust: policy.tls.trust.clone(),
+            server_name: policy.tls.server_name.clone(),
+        });
+        let address = instance.address.to_string();
+        let authority = address.strip_suffix(if tls.is_some() { ":443" } else { ":80" });
+        let authority = HeaderValue::from_str(authority.unwrap_or(&address))
+            .expect("an address holds only what a header may");
+        let dial = Dial { address: instance.address.clone(), fallback_ip: instance.ip, tls };
+        let pool_key = (state.id, digest((&dial, policy.preserve_header_case)));
+        Self { instance, dial, authority, pool_key, state }
+    }
+
+    pub fn ejection(&self, now: Instant) -> Option<outlier::Ejection> {
+        self.state.record.lock().ejection(now)
+    }
+
+    /// Neither ejected nor failing its health checks.
+    pub fn is_in_service(&self, now: Instant) -> bool {
+        !self.state.fails_checks.load(Relaxed) && self.ejection(now).is_none()
+    }
+}
+
+fn digest(value: impl Hash) -> u64 {
+    xxhash_rust::xxh3::Xxh3DefaultBuilder.hash_one(value)
+}

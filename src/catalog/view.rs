@@ -1,0 +1,120 @@
+//! The catalog as the admin API and the metrics show it. Looking never activates a service.
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::atomic::Ordering::Relaxed,
+    time::Instant,
+};
+
+use serde_json::{Value, json};
+
+use super::{Catalog, Endpoint, Service, Snapshot, service::Origin};
+use crate::{
+    model::{Instance, Status},
+    observe::{self, Gauges},
+    resilience::Circuit,
+    rules,
+};
+
+/// Every service, by name.
+pub fn services(snapshot: &Snapshot) -> Value {
+    let all = snapshot.names().into_iter().filter_map(|name| snapshot.peek(name.as_str()));
+    all.map(|one| service(&one)).collect()
+}
+
+pub fn service(service: &Service) -> Value {
+    let now = Instant::now();
+    let endpoints: HashMap<_, _> =
+        service.endpoints.iter().map(|e| (&e.instance.address, e)).collect();
+    let instances = service.instances.iter().map(|listed| {
+        let endpoint = endpoints.get(&listed.address).filter(|e| e.instance.id == listed.id);
+        instance(listed, endpoint.copied(), now)
+    });
+    let instances: Vec<_> = instances.collect();
+    json!({
+        "name": service.name.as_str(),
+        "source": if service.origin == Origin::Rules { "rules" } else { "registry" },
+        "balancer": service.policy.balancer.name(),
+        "circuit": circuit(service, now),
+        "instances": instances,
+    })
+}
+
+fn instance(listed: &Instance, endpoint: Option<&Endpoint>, now: Instant) -> Value {
+    let mut shown = json!({
+        "id": listed.id,
+        "address": listed.address.to_string(),
+        "secure": listed.secure,
+        "status": listed.status,
+        "weight": listed.weight,
+        "zone": listed.zone(),
+        "backup": listed.backup,
+        "metadata": listed.metadata,
+        "in_service": endpoint.is_some_and(|endpoint| endpoint.is_in_service(now)),
+    });
+    if let Some(endpoint) = endpoint {
+        if let Some(ejection) = endpoint.ejection(now) {
+            let seconds = (ejection.until - now).as_secs_f64().ceil() as u64;
+            shown["ejected"] = json!({"reason": ejection.reason, "seconds_left": seconds});
+        }
+        if endpoint.state.fails_checks.load(Relaxed) {
+            shown["fails_health_check"] = true.into();
+        }
+        let load = endpoint.state.load.lock();
+        shown["in_flight"] = load.in_flight().into();
+        shown["latency_ms"] = json!(load.mean_latency().map(|mean| (mean * 1e6).round() / 1e3));
+    }
+    shown
+}
+
+/// The instances that are up, as Spring's `ServiceInstance`.
+pub fn hosts(service: &Service) -> Value {
+    let up = service.instances.iter().filter(|instance| instance.status == Status::Up);
+    up.map(|instance| {
+        let scheme = if instance.secure { "https" } else { "http" };
+        json!({
+            "serviceId": service.name.as_str().to_uppercase(),
+            "instanceId": instance.id,
+            "host": instance.address.host(),
+            "port": instance.address.port(),
+            "secure": instance.secure,
+            "scheme": scheme,
+            "uri": format!("{scheme}://{}", instance.address),
+            "metadata": instance.metadata,
+        })
+    })
+    .collect()
+}
+
+/// The rules in force, and what each source last sent.
+pub fn rules(catalog: &Catalog) -> Value {
+    let layers = catalog.layers.lock();
+    let source = &catalog.snapshot().rules.source;
+    json!({"version": rules::version(source), "sources": *layers, "rules": rules::to_json(source)})
+}
+
+pub fn metrics(snapshot: &Snapshot) -> String {
+    let now = Instant::now();
+    let mut by_name = BTreeMap::new();
+    for service in snapshot.services() {
+        by_name.entry(&service.name).or_insert(service);
+    }
+    let services = by_name.into_iter().map(|(name, service)| {
+        let ejected = service.endpoints.iter().filter(|e| e.ejection(now).is_some()).count();
+        let circuit_open = circuit(service, now) != Circuit::Closed;
+        let bulkhead = &service.state.guards.lock().bulkhead;
+        let gauges = Gauges {
+            in_flight: bulkhead.active().into(),
+            queued: bulkhead.queued().into(),
+            endpoints: service.endpoints.len() as u64,
+            ejected: ejected as u64,
+            circuit_open,
+        };
+        (name, &*service.metrics, gauges)
+    });
+    observe::render_services(&services.collect::<Vec<_>>())
+}
+
+fn circuit(service: &Service, now: Instant) -> Circuit {
+    service.state.guards.lock().breaker.circuit(&service.policy.breaker, now)
+}

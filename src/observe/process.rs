@@ -1,0 +1,41 @@
+//! The metrics of which a process has one, recorded through the `metrics` facade.
+
+use metrics::{describe_counter, describe_gauge};
+use metrics_exporter_prometheus::{BuildError, PrometheusBuilder, PrometheusHandle};
+
+const COUNTERS: [(&str, &str); 5] = [
+    ("outrigger_unknown_service_total", "Calls that named no known service."),
+    ("outrigger_registry_fetches_total", "Fetches of the registry, by result."),
+    ("outrigger_registry_updates_total", "Registrations and heartbeats, by result."),
+    ("outrigger_registry_skipped_instances_total", "Listed instances without a usable address."),
+    ("outrigger_rules_loads_total", "Changes of rules, by source and result."),
+];
+
+const GAUGES: [(&str, &str); 6] = [
+    ("outrigger_build_info", "Always 1, with the release as a label."),
+    ("outrigger_app_up", "Whether the local app passes its health check."),
+    ("outrigger_control_connected", "Whether the stream from the control plane is up."),
+    ("outrigger_control_streams", "Sidecars connected to this control plane."),
+    ("outrigger_registry_instances", "Instances in the embedded registry."),
+    ("outrigger_registry_self_preservation", "Whether the embedded registry holds expired leases."),
+];
+
+#[derive(Clone)]
+pub struct ProcessMetrics(PrometheusHandle);
+
+impl ProcessMetrics {
+    pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
+
+    /// Once for a process.
+    pub fn install() -> Result<Self, BuildError> {
+        let handle = PrometheusBuilder::new().install_recorder()?;
+        COUNTERS.into_iter().for_each(|(name, help)| describe_counter!(name, help));
+        GAUGES.into_iter().for_each(|(name, help)| describe_gauge!(name, help));
+        metrics::gauge!("outrigger_build_info", "version" => env!("CARGO_PKG_VERSION")).set(1);
+        Ok(Self(handle))
+    }
+
+    pub fn render(&self) -> String {
+        self.0.render()
+    }
+}

@@ -3,6 +3,7 @@ use http::{HeaderMap, StatusCode};
 /// Why the sidecar itself answered a call with an error.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Category {
+    BadRequest,
     UnknownService,
     RateLimited,
     ConnectFailed,
@@ -16,6 +17,7 @@ pub enum Category {
 impl Category {
     pub fn as_str(self) -> &'static str {
         match self {
+            Self::BadRequest => "bad_request",
             Self::UnknownService => "unknown_service",
             Self::RateLimited => "rate_limited",
             Self::ConnectFailed => "connect_failed",
@@ -29,6 +31,7 @@ impl Category {
 
     pub fn status(self) -> StatusCode {
         match self {
+            Self::BadRequest => StatusCode::BAD_REQUEST,
             Self::UnknownService => StatusCode::NOT_FOUND,
             Self::RateLimited => StatusCode::TOO_MANY_REQUESTS,
             Self::ConnectFailed | Self::UpstreamReset => StatusCode::BAD_GATEWAY,
@@ -44,6 +47,7 @@ impl Category {
             Self::Timeout => 4,
             Self::RateLimited => 8,
             Self::UnknownService => 12,
+            Self::BadRequest => 13,
             _ => 14,
         })
     }
@@ -63,11 +67,12 @@ pub enum Outcome {
 }
 
 impl Outcome {
-    pub const ALL: [Self; 12] = [
+    pub const ALL: [Self; 13] = [
         Self::Success,
         Self::ClientError,
         Self::ServerError,
         Self::Cancelled,
+        Self::Error(Category::BadRequest),
         Self::Error(Category::UnknownService),
         Self::Error(Category::RateLimited),
         Self::Error(Category::ConnectFailed),

@@ -35,11 +35,11 @@ fn cookie<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a [u8]> {
         .find_map(|pair| pair.trim_ascii().strip_prefix(name.as_bytes())?.strip_prefix(b"="))
 }
 
-/// A `Set-Cookie` value, and the key that calls with that cookie will have. The value is random,
+/// The key that calls with a new cookie will have, and its `Set-Cookie` line. The value is random,
 /// so it tells nothing about the instances.
-pub fn new_cookie(name: &str, sticky: StickyCookie) -> Option<(HeaderValue, u64)> {
+pub fn new_cookie(name: &str, sticky: StickyCookie) -> Option<(u64, HeaderValue)> {
     let value = format!("{:016x}", fastrand::u64(..));
     let max_age = sticky.ttl.map(|ttl| format!("; Max-Age={}", ttl.as_secs().max(1)));
     let line = format!("{name}={value}; Path=/; HttpOnly{}", max_age.unwrap_or_default());
-    Some((line.try_into().ok()?, xxh3_64(value.as_bytes())))
+    Some((xxh3_64(value.as_bytes()), line.try_into().ok()?))
 }

@@ -15,6 +15,8 @@ pub struct Naming<'a> {
     pub port: Option<u16>,
     /// The first path segment, unless the request was meant for a proxy.
     pub segment: Option<Cow<'a, str>>,
+    /// Whether it is a CONNECT, or has an absolute target that is not the sidecar itself.
+    pub for_a_proxy: bool,
 }
 
 impl<'a> Naming<'a> {
@@ -35,6 +37,7 @@ impl<'a> Naming<'a> {
         Self {
             host: names_host.then(|| ServiceName::fold(host.trim_end_matches('.'))),
             port,
+            for_a_proxy,
             segment: (!for_a_proxy).then(|| first_segment(uri.path())).filter(|s| !s.is_empty()),
         }
     }

@@ -1,0 +1,394 @@
+//! The attempts at one call: the first, retries after a failure, and a rescue beside a silent one.
+
+use std::{
+    future::poll_fn,
+    pin::{Pin, pin},
+    sync::Arc,
+    task::{Context, Poll},
+    time::{Duration, Instant, SystemTime},
+};
+
+use http::Method;
+use humantime::format_duration;
+
+use super::{
+    body::{Progress, Upload},
+    call::Call,
+    exchange::{self, Answer, Failure},
+    fault::Fault,
+    pool::Pool,
+};
+use crate::{
+    backoff,
+    catalog::{Lease, Refusal, Service, Tried},
+    document::MAX_DURATION,
+    model::{Category, Outcome},
+    observe::{Event, Passport},
+    resilience::retry::{self, Setback},
+};
+
+/// The answer for the caller, the instance that gave it, and the time.
+pub type Ending = Result<(Answer, Lease, Instant), Fault>;
+
+pub async fn run(
+    pool: &Pool,
+    service: &Arc<Service>,
+    call: &Call,
+    key: Option<u64>,
+    passport: &mut Passport,
+    now: Instant,
+) -> Ending {
+    let mut attempts = Attempts {
+        pool,
+        service,
+        call,
+        key,
+        passport,
+        began: now,
+        running: [None, None],
+        made: 0,
+        tried: Tried::default(),
+        retry_at: None,
+        rescue_at: None,
+        may_rescue: matches!(call.method, Method::GET | Method::HEAD) && call.upload.is_none(),
+        held: None,
+        last_fault: None,
+    };
+    // A call that waited in the queue starts its attempt later than it began.
+    let mut now = if service.policy.limits.max_queued > 0 { Instant::now() } else { now };
+    if !attempts.launch(false, now) {
+        return attempts.give_up(now);
+    }
+    let mut timer = pin!(tokio::time::sleep_until(attempts.next_alarm(now).into()));
+    loop {
+        let ended = poll_fn(|cx| match attempts.poll_running(cx) {
+            Poll::Pending => timer.as_mut().poll(cx).map(|()| None),
+            ended => ended.map(Some),
+        });
+        let ended = ended.await;
+        now = Instant::now();
+        let ending = match ended {
+            Some((attempt, Ok(answer))) => attempts.on_answer(attempt, answer, now),
+            Some((attempt, Err(failure))) => attempts.on_failure(attempt, failure, now),
+            None => None,
+        };
+        if let Some(ending) = ending.or_else(|| attempts.advance(now)) {
+            return ending;
+        }
+        timer.as_mut().reset(attempts.next_alarm(now).into());
+    }
+}
+
+struct Attempts<'a> {
+    pool: &'a Pool,
+    service: &'a Arc<Service>,
+    call: &'a Call,
+    key: Option<u64>,
+    passport: &'a mut Passport,
+    began: Instant,
+    /// Two only during a rescue.
+    running: [Option<Attempt<'a>>; 2],
+    made: u32,
+    tried: Tried,
+    retry_at: Option<Instant>,
+    /// The soonest that a rescue could be due.
+    rescue_at: Option<Instant>,
+    may_rescue: bool,
+    /// An instance's own error response, which the caller gets if no retry brings another answer.
+    held: Option<Box<(Answer, Lease)>>,
+    last_fault: Option<Fault>,
+}
+
+struct Attempt<'a> {
+    exchange: Pin<Box<dyn Future<Output = Result<Answer, Failure>> + 'a>>,
+    lease: Lease,
+    is_rescue: bool,
+}
+
+impl<'a> Attempts<'a> {
+    /// False when no instance has room.
+    fn launch(&mut self, is_rescue: bool, now: Instant) -> bool {
+        let Self { pool, service, call, .. } = *self;
+        self.tried.set_busy(self.running.iter().flatten().next().map(|attempt| &attempt.lease));
+        let Some(slot) = self.running.iter_mut().find(|slot| slot.is_none()) else { return false };
+        let Some(lease) = service.lease(self.key, &self.tried, now) else { return false };
+
+        let endpoint = &service.endpoints[lease.index()];
+        let exchange: Pin<Box<dyn Future<Output = _>>> = if call.goes_as_http2(&service.policy) {
+            Box::pin(exchange::http2(pool, service, endpoint, call, now))
+        } else {
+            Box::pin(exchange::http1(pool, service, endpoint, call, now))
+        };
+        *slot = Some(Attempt { exchange, lease, is_rescue });
+        if self.made > 0 {
+            service.metrics.count(if is_rescue { Event::Rescue } else { Event::Retry });
+        }
+        self.made += 1;
+
+        let rule = &service.policy.retry;
+        self.may_rescue &= !is_rescue && self.made < rule.attempts && service.endpoints.len() > 1;
+        self.rescue_at = rule.rescue_after.filter(|_| self.may_rescue).map(|after| now + after);
+        true
+    }
+
+    fn poll_running(
+        &mut self,
+        cx: &mut Context<'_>,
+    ) -> Poll<(Attempt<'a>, Result<Answer, Failure>)> {
+        for slot in &mut self.running {
+            if let Some(Poll::Ready(result)) = slot.as_mut().map(|a| a.exchange.as_mut().poll(cx))
+                && let Some(attempt) = slot.take()
+            {
+                return Poll::Ready((attempt, result));
+            }
+        }
+        Poll::Pending
+    }
+
+    fn on_answer(
+        &mut self,
+        mut attempt: Attempt<'a>,
+        answer: Answer,
+        now: Instant,
+    ) -> Option<Ending> {
+        let outcome = answer.outcome(self.call);
+        attempt.lease.answer(now);
+        self.note(&attempt, outcome, Some(answer.response.status().as_u16()), now);
+        if outcome != Outcome::Success {
+            self.tried.add(&attempt.lease, outcome);
+            let asked_wait = retry::retry_after(answer.response.headers(), SystemTime::now());
+            if self.plan_retry(answer.setback(self.call), asked_wait, now) {
+                attempt.lease.settle(outcome, now);
+                self.discard_held(now);
+                // The retry takes the body over, which breaks an exchange that is still sending it.
+                if self.call.upload.as_ref().is_none_or(Upload::is_sent) {
+                    self.held = Some(Box::new((answer, attempt.lease)));
+                }
+                return None;
+            }
+        }
+        self.cancel_running(now);
+        self.discard_held(now);
+        Some(Ok((answer, attempt.lease, now)))
+    }
+
+    fn on_failure(
+        &mut self,
+        mut attempt: Attempt<'a>,
+        failure: Failure,
+        now: Instant,
+    ) -> Option<Ending> {
+        if let Some(cause) = self.call.upload.as_ref().and_then(Upload::error) {
+            attempt.lease.excuse(now);
+            self.note(&attempt, Outcome::Cancelled, None, now);
+            let cause = format!("the request's body broke off: {cause}");
+            return Some(Err(Fault::new(Category::BadRequest, self.service, cause)));
+        }
+        let outcome = Outcome::Error(failure.category);
+        if failure.category != Category::Timeout {
+            attempt.lease.answer(now);
+        }
+        attempt.lease.settle(outcome, now);
+        self.note(&attempt, outcome, None, now);
+        self.tried.add(&attempt.lease, outcome);
+        let cause = format!("{}: {}", attempt.lease.endpoint().instance.address, failure.cause);
+        self.last_fault = Some(Fault::new(failure.category, self.service, cause));
+        self.plan_retry(failure.setback, None, now);
+        None
+    }
+
+    /// Decides whether to try again, and when.
+    fn plan_retry(&mut self, setback: Setback, asked_wait: Option<Duration>, now: Instant) -> bool {
+        let rule = &self.service.policy.retry;
+        if self.made >= rule.attempts
+            || !retry::may_repeat(rule, &self.call.method, setback)
+            || !self.call.is_replayable()
+        {
+            return false;
+        }
+        if self.retry_at.is_some() {
+            return true;
+        }
+        let visited = self.tried.count() + self.running.iter().flatten().count();
+        let returns = visited >= self.service.endpoints.len();
+        // One instance's trouble, and its `Retry-After`, is no reason to wait before asking another.
+        let asked_wait = asked_wait.filter(|_| returns).unwrap_or_default();
+        let wait = if self.made == 1 && !returns {
+            Duration::ZERO
+        } else {
+            backoff::jittered(rule.backoff, rule.max_backoff, self.made - 1).max(asked_wait)
+        };
+        let in_time =
+            wait <= rule.max_backoff && self.deadline(now).is_none_or(|(at, _)| now + wait < at);
+        // What was never sent adds no load, so an instance's sudden death costs no budget.
+        let granted = in_time && (setback == Setback::NotSent || self.service.withdraw_retry(now));
+        self.retry_at = granted.then(|| now + wait);
+        granted
+    }
+
+    /// Does whatever is due.
+    fn advance(&mut self, now: Instant) -> Option<Ending> {
+        if let Some((_, limit)) = self.deadline(now).filter(|(at, _)| now >= *at) {
+            return Some(self.time_out(limit, now));
+        }
+        for slot in 0..self.running.len() {
+            let ends =
+                self.running[slot].as_ref().and_then(|attempt| self.try_deadline(attempt, now));
+            if let Some(attempt) = self.running[slot].take_if(|_| ends.is_some_and(|at| now >= at))
+            {
+                let cause = "no answer within retry.per_try_timeout".into();
+                let setback =
+                    if self.call.was_sent.get() { Setback::Unanswered } else { Setback::NotSent };
+                let failure = Failure { category: Category::Timeout, setback, cause };
+                if let Some(ending) = self.on_failure(attempt, failure, now) {
+                    return Some(ending);
+                }
+            }
+        }
+        if self.retry_at.take_if(|at| now >= *at).is_some() && self.call.is_replayable() {
+            self.launch(false, now);
+        }
+        if self.rescue_at.take_if(|at| now >= *at).is_some() {
+            self.consider_rescue(now);
+        }
+        let is_over = self.retry_at.is_none() && self.running.iter().all(Option::is_none);
+        is_over.then(|| self.give_up(now))
+    }
+
+    fn consider_rescue(&mut self, now: Instant) {
+        let (Some(attempt), Some(after)) =
+            (self.running.iter().flatten().next(), self.service.policy.retry.rescue_after)
+        else {
+            return;
+        };
+        let due = attempt.lease.silent_since() + self.service.patience(after);
+        if now < due {
+            self.rescue_at = Some(due);
+        } else if !(self.service.withdraw_retry(now) && self.launch(true, now)) {
+            self.rescue_at = Some(now + after);
+        }
+    }
+
+    /// When the request ended; while it has not, the soonest that it could.
+    fn request_end(&self, now: Instant) -> Instant {
+        match self.call.upload.as_ref().map(Upload::progress) {
+            None => self.began,
+            Some(Progress::Ended(at)) => at.max(self.began),
+            Some(Progress::Moved { .. }) => now,
+        }
+    }
+
+    /// The first of the limits on the whole call.
+    fn deadline(&self, now: Instant) -> Option<(Instant, Limit)> {
+        let policy = &self.service.policy;
+        let stalled = match (self.call.upload.as_ref().map(Upload::progress), policy.idle_timeout) {
+            (Some(Progress::Moved { at, .. }), Some(idle)) => {
+                Some((at.max(self.began) + idle, Limit::Idle(idle)))
+            }
+            _ => None,
+        };
+        let timeout = policy
+            .timeout
+            .map(|timeout| (self.request_end(now) + timeout, Limit::Timeout(timeout)));
+        let callers = self.call.deadline.map(|at| (at, Limit::Callers));
+        [timeout, stalled, callers].into_iter().flatten().min_by_key(|(at, _)| *at)
+    }
+
+    fn try_deadline(&self, attempt: &Attempt<'_>, now: Instant) -> Option<Instant> {
+        let limit = self.service.policy.retry.per_try_timeout?;
+        Some(attempt.lease.started().max(self.request_end(now)) + limit)
+    }
+
+    fn next_alarm(&self, now: Instant) -> Instant {
+        let tries = self.running.iter().flatten().map(|attempt| self.try_deadline(attempt, now));
+        let alarms =
+            tries.chain([self.deadline(now).map(|(at, _)| at), self.retry_at, self.rescue_at]);
+        alarms.flatten().min().unwrap_or_else(|| now + MAX_DURATION)
+    }
+
+    fn time_out(&mut self, limit: Limit, now: Instant) -> Ending {
+        let excused = matches!(limit, Limit::Callers) || self.waits_for_caller();
+        let outcome = Outcome::Error(Category::Timeout);
+        self.excuse_if_held_up(now);
+        let mut cause = match limit {
+            Limit::Timeout(limit) => format!("no answer within {}", format_duration(limit)),
+            Limit::Idle(limit) => {
+                format!("the request's body stood still for {}", format_duration(limit))
+            }
+            Limit::Callers => "the call's grpc-timeout passed".into(),
+        };
+        for mut attempt in std::mem::take(&mut self.running).into_iter().flatten() {
+            if !excused {
+                attempt.lease.settle(outcome, now);
+            }
+            self.note(&attempt, outcome, None, now);
+            cause = format!("{}: {cause}", attempt.lease.endpoint().instance.address);
+        }
+        let fault = Fault::new(Category::Timeout, self.service, cause);
+        Err(if excused { fault.excused() } else { fault })
+    }
+
+    fn give_up(&mut self, now: Instant) -> Ending {
+        if let Some(held) = self.held.take() {
+            return Ok((held.0, held.1, now));
+        }
+        Err(self
+            .last_fault
+            .take()
+            .unwrap_or_else(|| Fault::refused(self.service, Refusal::NO_ROOM)))
+    }
+
+    fn cancel_running(&mut self, now: Instant) {
+        for slot in 0..self.running.len() {
+            if let Some(attempt) = self.running[slot].take() {
+                self.note(&attempt, Outcome::Cancelled, None, now);
+            }
+        }
+    }
+
+    fn discard_held(&mut self, now: Instant) {
+        if let Some(held) = self.held.take() {
+            let (Answer { mut response, link }, lease) = *held;
+            link.discard(response.body_mut(), self.pool, lease.endpoint(), now);
+        }
+    }
+
+    fn waits_for_caller(&self) -> bool {
+        let progress = self.call.upload.as_ref().map(Upload::progress);
+        matches!(progress, Some(Progress::Moved { waits_for_caller: true, .. }))
+    }
+
+    /// An instance that is waiting for the request's body is not to blame for its silence.
+    fn excuse_if_held_up(&mut self, now: Instant) {
+        if self.waits_for_caller() {
+            self.running.iter_mut().flatten().for_each(|attempt| attempt.lease.excuse(now));
+        }
+    }
+
+    fn note(&mut self, attempt: &Attempt<'_>, outcome: Outcome, status: Option<u16>, now: Instant) {
+        let Attempt { lease, is_rescue, .. } = attempt;
+        self.passport.note(
+            &lease.endpoint().instance.address,
+            lease.started()..now,
+            outcome,
+            status,
+            *is_rescue,
+        );
+    }
+}
+
+impl Drop for Attempts<'_> {
+    /// With attempts still running, this is the caller going away.
+    fn drop(&mut self) {
+        if self.running.iter().any(Option::is_some) {
+            self.excuse_if_held_up(Instant::now());
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+enum Limit {
+    Timeout(Duration),
+    Idle(Duration),
+    Callers,
+}

@@ -1,0 +1,15 @@
+//! Bodies, streamed in both directions.
+
+mod reply;
+mod streamed;
+mod upload;
+
+pub use reply::Reply;
+pub use streamed::Streamed;
+pub use upload::{Progress, Upload, UploadReader};
+
+/// Why a body stopped short. hyper answers it by breaking the connection or stream, so that the
+/// other side sees the truncation.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct BodyError(String);

@@ -1,0 +1,93 @@
+//! Headers that belong to one connection, and so do not cross the proxy as they are.
+
+use http::{
+    HeaderMap, HeaderName, HeaderValue,
+    header::{CONNECTION, CONTENT_LENGTH, COOKIE, TE, TRANSFER_ENCODING, UPGRADE},
+};
+
+fn is_hop_by_hop(name: &HeaderName) -> bool {
+    matches!(
+        name.as_str(),
+        "connection"
+            | "keep-alive"
+            | "proxy-connection"
+            | "proxy-authorization"
+            | "proxy-authenticate"
+            | "te"
+            | "transfer-encoding"
+            | "upgrade"
+            | "http2-settings"
+    )
+}
+
+fn tokens<'a>(
+    headers: &'a HeaderMap,
+    name: &HeaderName,
+) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+    let values = headers.get_all(name).into_iter();
+    values.flat_map(|value| value.as_bytes().split(|byte| *byte == b',')).map(<[u8]>::trim_ascii)
+}
+
+fn has_token(headers: &HeaderMap, name: &HeaderName, token: &str) -> bool {
+    tokens(headers, name).any(|found| found.eq_ignore_ascii_case(token.as_bytes()))
+}
+
+/// Removes them, and those that `Connection` names. Two keep their meaning end to end and stay:
+/// `TE: trailers`, and a transfer coding beside `chunked`, which hyper does not undo.
+pub fn remove_hop_by_hop(headers: &mut HeaderMap) {
+    let mut kept = Vec::new();
+    while let Some(name) = headers.keys().find(|name| is_hop_by_hop(name)).cloned() {
+        if name == TE && has_token(headers, &TE, "trailers") {
+            kept.push((TE, HeaderValue::from_static("trailers")));
+        } else if name == TRANSFER_ENCODING {
+            headers.remove(CONTENT_LENGTH);
+            if tokens(headers, &name).any(|coding| !coding.eq_ignore_ascii_case(b"chunked")) {
+                kept.extend(
+                    headers.get_all(&name).iter().map(|value| (name.clone(), value.clone())),
+                );
+            }
+        } else if name == CONNECTION {
+            let named = tokens(headers, &name)
+                .filter(|token| !token.eq_ignore_ascii_case(b"keep-alive"))
+                .filter_map(|token| HeaderName::from_bytes(token).ok())
+                .filter(|named| !is_hop_by_hop(named));
+            for named in named.collect::<Vec<_>>() {
+                headers.remove(named);
+            }
+        }
+        headers.remove(name);
+    }
+    for (name, value) in kept {
+        headers.append(name, value);
+    }
+}
+
+/// HTTP/1 asks whoever sends `TE` to name it in `Connection`.
+pub fn name_te_in_connection(headers: &mut HeaderMap) {
+    if headers.contains_key(TE) {
+        headers.append(CONNECTION, HeaderValue::from_static("te"));
+    }
+}
+
+/// The protocol that a request asks to switch to. The offer of `h2c`, which Java's client makes
+/// on every call, is declined: in a tunnel its later calls could not be balanced.
+pub fn requested_upgrade(headers: &HeaderMap) -> Option<HeaderValue> {
+    let protocol = headers.get(UPGRADE)?;
+    (has_token(headers, &CONNECTION, "upgrade") && !has_token(headers, &UPGRADE, "h2c"))
+        .then(|| protocol.clone())
+}
+
+pub fn set_upgrade(headers: &mut HeaderMap, protocol: HeaderValue) {
+    headers.insert(CONNECTION, HeaderValue::from_static("Upgrade"));
+    headers.insert(UPGRADE, protocol);
+}
+
+/// HTTP/2 may send each cookie in a header of its own, which HTTP/1 does not allow.
+pub fn join_cookies(headers: &mut HeaderMap) {
+    let crumbs = || headers.get_all(COOKIE).into_iter().map(HeaderValue::as_bytes);
+    if crumbs().nth(1).is_some()
+        && let Ok(joined) = HeaderValue::from_bytes(&crumbs().collect::<Vec<_>>().join(&b"; "[..]))
+    {
+        headers.insert(COOKIE, joined);
+    }
+}

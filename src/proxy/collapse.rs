@@ -1,0 +1,169 @@
+//! Identical concurrent GETs, sharing one call to the service.
+//!
+//! Two calls are identical when their target and every header agree, but for the few that only
+//! identify a call. So credentials keep calls apart, in whichever header they travel.
+
+use std::{
+    cell::RefCell,
+    collections::HashMap,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use bytes::{Bytes, BytesMut};
+use http::{HeaderName, HeaderValue, Method, Response, header, response::Parts, uri::PathAndQuery};
+use http_body_util::BodyExt;
+use hyper::body::Body;
+use tokio::{sync::watch, time::timeout};
+
+use super::{
+    Worker,
+    body::Reply,
+    call::Call,
+    fault::Fault,
+    handle::{Answered, forward},
+};
+use crate::{
+    catalog::Service,
+    model::{Category, Outcome},
+    observe::{Event, Passport},
+};
+
+const MAX_SHARED_BYTES: usize = 1 << 20;
+/// How long a body may take to arrive whole, before it is taken for a stream.
+const MAX_BODY_WAIT: Duration = Duration::from_millis(250);
+
+/// The calls under way that others may join. The service's limits bound them.
+#[derive(Default)]
+pub struct Flights(RefCell<HashMap<Key, watch::Receiver<Option<Shared>>>>);
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct Key {
+    /// The service's address in memory, which the leading call keeps from being used again.
+    service: usize,
+    target: PathAndQuery,
+    headers: Vec<(HeaderName, HeaderValue)>,
+}
+
+#[derive(Clone)]
+enum Shared {
+    Response(Parts, Bytes),
+    Fault(Fault),
+    /// The response is for its own caller only.
+    Nothing,
+}
+
+/// Takes a flight off the list when its leader ends, however that is.
+struct Leading<'a>(&'a Flights, Key);
+
+impl Drop for Leading<'_> {
+    fn drop(&mut self) {
+        self.0.0.borrow_mut().remove(&self.1);
+    }
+}
+
+pub fn applies(service: &Service, call: &Call) -> bool {
+    service.policy.collapse
+        && call.method == Method::GET
+        && call.upload.is_none()
+        && call.upgrade.is_none()
+}
+
+pub async fn run(
+    worker: &Worker,
+    service: &Arc<Service>,
+    call: &Call,
+    passport: &mut Passport,
+) -> Answered {
+    let key = Key::of(service, call);
+    // When a leader's caller goes away, the first to notice leads in its place.
+    while let Some(mut flight) = worker.flights.find(&key) {
+        let Ok(shared) = flight.wait_for(Option::is_some).await.map(|shared| shared.clone()) else {
+            continue;
+        };
+        let (outcome, answered) = match shared {
+            Some(Shared::Response(head, body)) => (
+                Outcome::of_status(head.status),
+                Ok(Response::from_parts(head, Reply::fixed(body))),
+            ),
+            Some(Shared::Fault(fault)) => (fault.outcome(), Err(fault)),
+            _ => return forward(worker, service, call, passport, Instant::now()).await,
+        };
+        service.metrics.count(Event::Collapsed);
+        service.metrics.record_call(outcome, call.started.elapsed());
+        return answered;
+    }
+
+    let (announce, flight) = watch::channel(None);
+    worker.flights.0.borrow_mut().insert(key.clone(), flight);
+    let _leading = Leading(&worker.flights, key);
+    let mut answered = forward(worker, service, call, passport, Instant::now()).await;
+    // The list holds one receiver; with no other, there is no reason to hold the body up.
+    if announce.receiver_count() > 1 {
+        let shared = match &mut answered {
+            Ok(response) => share(service, response).await.unwrap_or_else(Shared::Fault),
+            Err(fault) => Shared::Fault(fault.clone()),
+        };
+        if let Shared::Fault(fault) = &shared {
+            answered = Err(fault.clone());
+        }
+        announce.send_replace(Some(shared));
+    }
+    answered
+}
+
+/// Reads the body ahead, and leaves `response` as it was.
+async fn share(service: &Service, response: &mut Response<Reply>) -> Result<Shared, Fault> {
+    let headers = response.headers();
+    let is_personal =
+        headers.contains_key(header::SET_COOKIE) || headers.contains_key(header::TRAILER);
+    let is_events = headers
+        .get(header::CONTENT_TYPE)
+        .is_some_and(|kind| kind.as_bytes().starts_with(b"text/event-stream"));
+    if is_personal || is_events || response.body().size_hint().lower() > MAX_SHARED_BYTES as u64 {
+        return Ok(Shared::Nothing);
+    }
+    let mut bytes = BytesMut::new();
+    let read = async {
+        while bytes.len() <= MAX_SHARED_BYTES {
+            match response.body_mut().frame().await {
+                Some(frame) => bytes.extend(frame?.into_data().ok()),
+                None => return Ok(true),
+            }
+        }
+        Ok(false)
+    };
+    let is_whole = timeout(MAX_BODY_WAIT, read).await.unwrap_or(Ok(false));
+    let is_whole = is_whole.map_err(|error: super::body::BodyError| {
+        Fault::new(Category::UpstreamReset, service, error)
+    })?;
+    let bytes = bytes.freeze();
+    response.body_mut().unread(bytes.clone());
+    if !is_whole {
+        return Ok(Shared::Nothing);
+    }
+    let (mut head, ()) = Response::new(()).into_parts();
+    (head.status, head.headers) = (response.status(), response.headers().clone());
+    head.extensions = response.extensions().clone();
+    Ok(Shared::Response(head, bytes))
+}
+
+impl Flights {
+    fn find(&self, key: &Key) -> Option<watch::Receiver<Option<Shared>>> {
+        self.0.borrow().get(key).cloned()
+    }
+}
+
+impl Key {
+    fn of(service: &Arc<Service>, call: &Call) -> Self {
+        let identifies_call = |name: &str| {
+            matches!(name, "traceparent" | "tracestate" | "b3" | "x-request-id")
+                || name.starts_with("x-b3-")
+        };
+        let headers = call.headers.iter().filter(|(name, _)| !identifies_call(name.as_str()));
+        let mut headers: Vec<_> =
+            headers.map(|(name, value)| (name.clone(), value.clone())).collect();
+        headers.sort_by(|a, b| a.0.as_str().cmp(b.0.as_str()));
+        Self { service: Arc::as_ptr(service).addr(), target: call.target.clone(), headers }
+    }
+}

@@ -1,0 +1,66 @@
+//! One connection from a caller, in HTTP/1 or HTTP/2.
+
+use std::{convert::Infallible, net::IpAddr, pin::pin, rc::Rc};
+
+use hyper::service::service_fn;
+use hyper_util::{rt::TokioIo, server::conn::auto};
+use tokio::net::TcpStream;
+
+use super::{
+    LocalExecutor, Worker,
+    handle::handle,
+    patient::{Patience, Patient},
+    sizes,
+};
+
+/// Above a service's default limit, so that the limit that callers meet is one they can set.
+const MAX_STREAMS: u32 = 2048;
+
+/// What the calls on one connection share.
+pub struct Caller {
+    pub worker: Rc<Worker>,
+    pub ip: IpAddr,
+    pub own_port: u16,
+    /// Decided when the connection opens, before any request has named a service.
+    pub keeps_header_case: bool,
+    /// How long the caller may leave a response unread.
+    pub patience: Patience,
+}
+
+pub async fn serve(worker: Rc<Worker>, stream: TcpStream, ip: IpAddr, own_port: u16) {
+    let keeps_header_case = worker.catalog.snapshot().keeps_header_case;
+    let mut builder = auto::Builder::new(LocalExecutor);
+    builder
+        .http1()
+        .auto_date_header(false)
+        .header_read_timeout(None)
+        .max_buf_size(sizes::BUFFER)
+        .preserve_header_case(keeps_header_case);
+    builder
+        .http2()
+        .auto_date_header(false)
+        .max_concurrent_streams(MAX_STREAMS)
+        // A caller may well cancel all its calls at once.
+        .max_pending_accept_reset_streams(MAX_STREAMS as usize)
+        .max_header_list_size(sizes::BUFFER as u32)
+        .max_send_buf_size(sizes::BUFFER)
+        .initial_stream_window_size(sizes::STREAM_WINDOW)
+        .initial_connection_window_size(sizes::CONNECTION_WINDOW);
+
+    let (patience, stopping) = (Patience::default(), worker.stopping.clone());
+    let io = TokioIo::new(Patient::with_writes(stream, patience.clone()));
+    let caller = Rc::new(Caller { worker, ip, own_port, keeps_header_case, patience });
+    let service = service_fn(move |request| handle::<Infallible>(Rc::clone(&caller), request));
+    let mut connection = pin!(builder.serve_connection_with_upgrades(io, service));
+    let ended = tokio::select! {
+        biased;
+        ended = &mut connection => ended,
+        () = stopping.cancelled() => {
+            connection.as_mut().graceful_shutdown();
+            connection.await
+        }
+    };
+    if let Err(error) = ended {
+        tracing::debug!(%error, caller = %ip, "a caller's connection ended badly");
+    }
+}

@@ -1,0 +1,67 @@
+//! Giving a failed call its service's fallback.
+
+use std::{sync::Arc, time::Instant};
+
+use http::{HeaderValue, Method, Response};
+
+use super::{
+    Worker,
+    body::Reply,
+    call::Call,
+    handle::{Answered, forward},
+};
+use crate::{
+    catalog::Service,
+    model::{GrpcStatus, Outcome},
+    observe::{Event, Passport},
+    resilience::retry,
+    rules::Substitute,
+};
+
+/// The fallback's response, or `answered` where the fallback does not apply or fails too.
+pub async fn run(
+    worker: &Worker,
+    service: &Arc<Service>,
+    call: &Call,
+    passport: &mut Passport,
+    answered: Answered,
+) -> Answered {
+    let outcome = match &answered {
+        Ok(response) => match GrpcStatus::of(response.headers()).filter(|_| call.is_grpc) {
+            Some(status) => status.outcome(),
+            None => Outcome::of_status(response.status()),
+        },
+        Err(fault) => fault.outcome(),
+    };
+    let fallback = service.policy.fallback.as_ref().filter(|rule| rule.when.contains(&outcome));
+    let Some(fallback) = fallback.filter(|_| call.method != Method::CONNECT) else {
+        return answered;
+    };
+
+    let substitute = match &fallback.substitute {
+        // A gRPC client could not read a fixed reply, and would lose the real error to it.
+        Substitute::Reply { .. } if call.is_grpc => None,
+        Substitute::Reply { status, headers, body } => {
+            let mut response = Response::new(Reply::fixed(body.clone()));
+            (*response.status_mut(), *response.headers_mut()) = (*status, headers.clone());
+            Some(response)
+        }
+        Substitute::Service(name) => {
+            let is_safe =
+                !call.was_sent.get() || retry::is_idempotent(&service.policy.retry, &call.method);
+            // The other service's own fallback is not followed, so there can be no loop.
+            match worker.catalog.service(name.as_str()) {
+                Some(other) if is_safe && call.is_replayable() && other.name != service.name => {
+                    forward(worker, &other, call, passport, Instant::now()).await.ok()
+                }
+                _ => None,
+            }
+        }
+    };
+    let Some(mut response) = substitute else { return answered };
+    service.metrics.count(Event::Fallback);
+    response
+        .headers_mut()
+        .insert("x-outrigger-fallback", HeaderValue::from_static(outcome.as_str()));
+    Ok(response)
+}

@@ -1,0 +1,166 @@
+//! The sidecar's own errors.
+
+use std::time::{Duration, Instant};
+
+use http::{HeaderValue, Response, header};
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+use serde_json::json;
+
+use super::body::Reply;
+use crate::{
+    catalog::{Permit, Refusal, Service, Snapshot},
+    model::{Category, Outcome},
+    rules::Force,
+};
+
+/// How much of a made-up name is repeated back.
+const MAX_NAME_SHOWN: usize = 100;
+const GRPC_MESSAGE: &AsciiSet = &CONTROLS.add(b'%');
+
+/// Boxed, since it travels in the `Result` of every call.
+#[derive(Clone, Debug)]
+pub struct Fault(Box<Details>);
+
+#[derive(Clone, Debug)]
+struct Details {
+    category: Category,
+    service: String,
+    cause: String,
+    hint: Option<String>,
+    retry_after: Option<Duration>,
+    /// The caller brought it about, so it does not count against the service.
+    excused: bool,
+}
+
+impl Fault {
+    pub fn new(category: Category, service: &Service, cause: impl ToString) -> Self {
+        Self::named(category, service.name.to_string(), cause.to_string())
+    }
+
+    fn named(category: Category, service: String, cause: String) -> Self {
+        let details =
+            Details { category, service, cause, hint: None, retry_after: None, excused: false };
+        Self(Box::new(details))
+    }
+
+    pub fn unknown_service(name: &str, for_a_proxy: bool, snapshot: &Snapshot) -> Self {
+        metrics::counter!("outrigger_unknown_service_total").increment(1);
+        let name: String = name.chars().take(MAX_NAME_SHOWN).collect();
+        let hint = if name.is_empty() {
+            Some("put the service's name first in the path, as in /orders/42".into())
+        } else if snapshot.awaits_registry() {
+            Some("the registry has not answered yet; the sidecar's log says why".into())
+        } else if let Some(nearest) = snapshot.nearest_name(&name) {
+            Some(format!("did you mean {nearest:?}?"))
+        } else {
+            for_a_proxy.then(|| "for a host outside the mesh, list it in external_hosts".into())
+        };
+        let cause = format!("no service is called {name:?}");
+        let mut fault = Self::named(Category::UnknownService, name, cause);
+        fault.0.hint = hint;
+        fault
+    }
+
+    pub fn refused(service: &Service, refusal: Refusal) -> Self {
+        let cause = match refusal.category {
+            Category::RateLimited => "calls come faster than its rate limit".into(),
+            Category::CircuitOpen if service.policy.breaker.force == Some(Force::Open) => {
+                "a rule forces its circuit open".into()
+            }
+            Category::CircuitOpen => {
+                "too many recent calls went badly, so its circuit is open".into()
+            }
+            Category::NoEndpoints => match service.instances.len() {
+                0 => "it has no instances".into(),
+                listed => format!("none of its {listed} instances is UP with a weight above 0"),
+            },
+            _ => "it has as many calls in flight as its limits allow".into(),
+        };
+        let mut fault = Self::named(refusal.category, service.name.to_string(), cause);
+        fault.0.retry_after = refusal.retry_after;
+        fault
+    }
+
+    pub fn excused(mut self) -> Self {
+        self.0.excused = true;
+        self
+    }
+
+    pub fn outcome(&self) -> Outcome {
+        Outcome::Error(self.0.category)
+    }
+
+    pub fn cause(&self) -> &str {
+        &self.0.cause
+    }
+
+    /// Ends the call that `permit` admitted.
+    pub fn settle(self, mut permit: Permit) -> Self {
+        if self.0.excused {
+            permit.excuse(self.outcome());
+        } else {
+            permit.settle(self.outcome(), Instant::now());
+        }
+        self
+    }
+
+    pub fn respond(&self, is_grpc: bool) -> Response<Reply> {
+        let Details { category, service, cause, hint, retry_after, .. } = &*self.0;
+        let hint = hint.as_deref().unwrap_or_else(|| advice(*category));
+        tracing::debug!(service, category = category.as_str(), cause, "a call failed");
+
+        let mut response = Response::new(Reply::empty());
+        let content_type = if is_grpc {
+            let message = format!("{service}: {cause}; {hint}");
+            response.headers_mut().extend(grpc_trailers(*category, &message));
+            "application/grpc"
+        } else {
+            let problem = json!({
+                "type": format!("urn:outrigger:error:{}", category.as_str()),
+                "title": category.as_str(),
+                "status": category.status().as_u16(),
+                "service": service,
+                "detail": cause,
+                "hint": hint,
+            });
+            *response.status_mut() = category.status();
+            *response.body_mut() = Reply::fixed(format!("{problem}\n").into());
+            "application/problem+json"
+        };
+        let headers = response.headers_mut();
+        headers.insert(header::CONTENT_TYPE, HeaderValue::from_static(content_type));
+        headers.insert("x-outrigger-error", HeaderValue::from_static(category.as_str()));
+        if let Some(wait) = retry_after {
+            headers.insert(header::RETRY_AFTER, (wait.as_secs_f64().ceil() as u64).into());
+        }
+        response
+    }
+}
+
+/// What ends a gRPC call with one of the sidecar's errors.
+pub fn grpc_trailers(category: Category, message: &str) -> http::HeaderMap {
+    let mut trailers = http::HeaderMap::new();
+    trailers.insert("grpc-status", category.grpc_status().0.into());
+    if let Ok(message) = utf8_percent_encode(message, GRPC_MESSAGE).to_string().try_into() {
+        trailers.insert("grpc-message", message);
+    }
+    trailers
+}
+
+fn advice(category: Category) -> &'static str {
+    match category {
+        Category::BadRequest => "check how the caller frames its request body",
+        Category::UnknownService => "/services on the admin port lists the known names",
+        Category::RateLimited => "wait for Retry-After, or raise rate_limit",
+        Category::ConnectFailed => {
+            "check that the instances run, and can be reached from this host"
+        }
+        Category::UpstreamReset => {
+            "look in the instance's log, and check the protocol and tls rules"
+        }
+        Category::NoEndpoints => "/services/{name} on the admin port shows each instance's status",
+        Category::CircuitOpen => "wait for Retry-After, when trial calls will test the service",
+        Category::Overloaded => "find out why calls pile up, or raise limits",
+        Category::Timeout => "find out why the instance is slow, or raise the timeout",
+    }
+}

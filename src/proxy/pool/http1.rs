@@ -1,0 +1,69 @@
+//! An HTTP/1 connection to an instance.
+//!
+//! It has no task of its own. The call that uses it polls it, which spares every request two
+//! trips through the scheduler, and lets the connection close the moment its call is dropped.
+
+use std::{
+    pin::{Pin, pin},
+    task::{Context, Poll, Waker},
+};
+
+use hyper::client::conn::http1::{Builder, SendRequest};
+use hyper_util::rt::TokioIo;
+use tokio::task::coop::unconstrained;
+
+use crate::{
+    catalog::{Endpoint, Service},
+    net::DialError,
+    observe::Event,
+    proxy::{body::UploadReader, sizes},
+};
+
+pub struct Http1 {
+    pub sender: SendRequest<UploadReader>,
+    /// `None` once the connection has ended.
+    driver: Option<Pin<Box<dyn Future<Output = hyper::Result<()>>>>>,
+}
+
+/// Polls with a waker that does nothing, for what only the connection's own progress can make
+/// ready. tokio's budget is lifted, since it would answer "not yet" and wake that waker.
+pub fn poll_once<F: Future>(future: F) -> Poll<F::Output> {
+    pin!(unconstrained(future)).poll(&mut Context::from_waker(Waker::noop()))
+}
+
+impl Http1 {
+    pub async fn connect(service: &Service, endpoint: &Endpoint) -> Result<Box<Self>, DialError> {
+        let stream = endpoint.dial.connect(false, service.policy.connect_timeout).await?;
+        service.metrics.count(Event::Connection);
+        let handshake = Builder::new()
+            .max_buf_size(sizes::BUFFER)
+            .preserve_header_case(service.policy.preserve_header_case)
+            .handshake(TokioIo::new(stream));
+        let (sender, driver) = handshake.await.map_err(|e| DialError::Connect(e.to_string()))?;
+        Ok(Box::new(Self { sender, driver: Some(Box::pin(driver.with_upgrades())) }))
+    }
+
+    /// Moves bytes. Ready once the connection has ended; an error goes to whoever waits on it.
+    pub fn poll_drive(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        if self.driver.as_mut().is_some_and(|driver| driver.as_mut().poll(cx).is_pending()) {
+            return Poll::Pending;
+        }
+        self.driver = None;
+        Poll::Ready(())
+    }
+
+    /// Carries the current exchange to its end, and closes.
+    pub async fn finish(self) {
+        drop(self.sender);
+        if let Some(driver) = self.driver {
+            let _ = driver.await;
+        }
+    }
+
+    /// Whether it is open and between requests. This costs no system call unless the socket has
+    /// news, and it detaches the connection from the task that last used it.
+    pub fn is_ready(&mut self) -> bool {
+        poll_once(std::future::poll_fn(|cx| self.poll_drive(cx))).is_pending()
+            && self.sender.is_ready()
+    }
+}

@@ -1,0 +1,181 @@
+//! Calls that are a stream of bytes: CONNECT, a TCP listener's connections, and WebSocket.
+
+use std::{net::IpAddr, rc::Rc, sync::Arc, time::Instant};
+
+use http::{HeaderMap, Response, header::UPGRADE, uri::PathAndQuery};
+use hyper::upgrade::OnUpgrade;
+use hyper_util::rt::TokioIo;
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    net::TcpStream,
+};
+
+use super::{
+    Worker,
+    body::Reply,
+    call::{Call, headers},
+    exchange::Answer,
+    fault::Fault,
+    handle::Answered,
+    patient::Patient,
+};
+use crate::{
+    backoff,
+    catalog::{Lease, Permit, Refusal, Service, Tried},
+    model::{Category, Outcome, ServiceName},
+    observe::{Event, Passport},
+    route,
+    rules::Algorithm,
+};
+
+const BUFFER: usize = 16 << 10;
+
+/// What a tunnel holds until it ends.
+struct Hold {
+    _lease: Lease,
+    permit: Permit,
+}
+
+pub async fn connect(
+    worker: &Worker,
+    service: &Arc<Service>,
+    call: &Call,
+    passport: &mut Passport,
+) -> Answered {
+    let (upstream, hold) = dial(service, call.hash_key(&service.policy).0, passport).await?;
+    if let Some(caller) = call.upgrade.clone() {
+        worker.spawn(relay_upgraded(caller, upstream, hold));
+    }
+    Ok(Response::new(Reply::empty()))
+}
+
+pub async fn serve_tcp(worker: Rc<Worker>, caller: TcpStream, ip: IpAddr, name: ServiceName) {
+    worker.catalog.wait_for(name.as_str()).await;
+    let dialled = async {
+        let service = worker.catalog.service(name.as_str());
+        let service = service.ok_or_else(|| {
+            Fault::unknown_service(name.as_str(), false, &worker.catalog.snapshot())
+        })?;
+        let key = match &service.policy.balancer {
+            Algorithm::Hash(key) => {
+                route::hash_key(key, &HeaderMap::new(), &PathAndQuery::from_static("/"), ip)
+            }
+            _ => None,
+        };
+        dial(&service, key, &mut Passport::default()).await
+    };
+    match dialled.await {
+        Ok((upstream, hold)) => relay(caller, upstream, hold).await,
+        // Plain TCP has no way to tell the caller why.
+        Err(fault) => {
+            tracing::warn!(service = %name, cause = fault.cause(), "closed a TCP connection")
+        }
+    }
+}
+
+/// Passes on a "101 Switching Protocols", and joins the two connections.
+pub fn switch(
+    worker: &Worker,
+    call: &Call,
+    answer: Answer,
+    mut lease: Lease,
+    mut permit: Permit,
+) -> Response<Reply> {
+    let Answer { mut response, link } = answer;
+    let now = Instant::now();
+    lease.settle(Outcome::Success, now);
+    permit.settle(Outcome::Success, now);
+    let (upstream, link) = (hyper::upgrade::on(&mut response), link.detach());
+    if let Some(caller) = call.upgrade.clone() {
+        worker.spawn(async move {
+            if let Ok(upstream) = upstream.await {
+                drop(link);
+                relay_upgraded(caller, TokioIo::new(upstream), Hold { _lease: lease, permit })
+                    .await;
+            }
+        });
+    }
+    let protocol = response.headers().get(UPGRADE).cloned();
+    headers::remove_hop_by_hop(response.headers_mut());
+    if let Some(protocol) = protocol {
+        headers::set_upgrade(response.headers_mut(), protocol);
+    }
+    response.map(|_| Reply::empty())
+}
+
+/// Connects to an instance. Any TLS is the caller's own, so the sidecar adds none.
+async fn dial(
+    service: &Arc<Service>,
+    key: Option<u64>,
+    passport: &mut Passport,
+) -> Result<(TcpStream, Hold), Fault> {
+    let admitted = service.admit(Instant::now()).await;
+    let mut permit = admitted.map_err(|refusal| Fault::refused(service, refusal))?;
+    let (policy, mut tried) = (&service.policy, Tried::default());
+    let mut fault = Fault::refused(service, Refusal::NO_ROOM);
+    for made in 0..policy.retry.attempts {
+        if made > 0 {
+            service.metrics.count(Event::Retry);
+        }
+        if tried.count() >= service.endpoints.len() {
+            tokio::time::sleep(backoff::jittered(
+                policy.retry.backoff,
+                policy.retry.max_backoff,
+                made - 1,
+            ))
+            .await;
+        }
+        let Some(mut lease) = service.lease(key, &tried, Instant::now()) else { break };
+        let endpoint = &service.endpoints[lease.index()];
+        let connected = endpoint.dial.connect_tcp(policy.connect_timeout).await;
+
+        let now = Instant::now();
+        let outcome = if connected.is_ok() {
+            Outcome::Success
+        } else {
+            Outcome::Error(Category::ConnectFailed)
+        };
+        lease.answer(now);
+        lease.settle(outcome, now);
+        passport.note(&endpoint.instance.address, lease.started()..now, outcome, None, false);
+        match connected {
+            Ok(upstream) => {
+                service.metrics.count(Event::Connection);
+                permit.settle(outcome, now);
+                return Ok((upstream, Hold { _lease: lease, permit }));
+            }
+            Err(error) => {
+                tried.add(&lease, outcome);
+                let cause = format!("{}: {error}", endpoint.instance.address);
+                fault = Fault::new(Category::ConnectFailed, service, cause);
+            }
+        }
+    }
+    Err(fault.settle(permit))
+}
+
+async fn relay_upgraded(
+    caller: OnUpgrade,
+    upstream: impl AsyncRead + AsyncWrite + Unpin,
+    hold: Hold,
+) {
+    if let Ok(caller) = caller.await {
+        relay(TokioIo::new(caller), upstream, hold).await;
+    }
+}
+
+/// Copies both ways until both have ended. One side closing its half is passed on.
+async fn relay(
+    caller: impl AsyncRead + AsyncWrite + Unpin,
+    upstream: impl AsyncRead + AsyncWrite + Unpin,
+    hold: Hold,
+) {
+    let service = hold.permit.service();
+    let mut caller = Patient::with_silence(caller, service.policy.idle_timeout);
+    let mut upstream = Patient::with_silence(upstream, service.policy.idle_timeout);
+    let copied =
+        tokio::io::copy_bidirectional_with_sizes(&mut caller, &mut upstream, BUFFER, BUFFER);
+    if let Err(error) = copied.await {
+        tracing::debug!(service = %service.name, %error, "a tunnel ended badly");
+    }
+}

@@ -1,12 +1,26 @@
+//! Outrigger is a service-mesh sidecar for Eureka fleets. It is used as a program; this library
+//! offers only that program's entry point. `ARCHITECTURE.md` maps the modules.
+
+mod admin;
 mod backoff;
 mod balance;
+mod catalog;
+mod cli;
+mod control;
 mod document;
+mod health;
+mod lifecycle;
 mod model;
 mod net;
+mod observe;
 mod proto;
+mod proxy;
+mod registry;
 mod resilience;
 mod route;
 mod rules;
 #[cfg(test)]
 mod testing;
 mod tls;
+
+pub use cli::main;

@@ -9,6 +9,7 @@ use std::{
 
 use rustls::{
     ClientConfig, RootCertStore,
+    crypto::CryptoProvider,
     pki_types::{CertificateDer, pem::PemObject},
 };
 
@@ -23,6 +24,11 @@ static SYSTEM: LazyLock<Result<Configs, String>> = LazyLock::new(|| {
     }
     Configs::new(roots)
 });
+
+#[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds with only cc")]
+fn provider() -> Arc<CryptoProvider> {
+    rustls::crypto::ring::default_provider().into()
+}
 
 /// The roots that a server's certificate must lead to: the system's, unless read from a file.
 #[derive(Clone, Default)]
@@ -40,12 +46,11 @@ struct Configs {
 
 impl Configs {
     fn new(roots: RootCertStore) -> Result<Self, String> {
-        let base =
-            ClientConfig::builder_with_provider(rustls::crypto::ring::default_provider().into())
-                .with_safe_default_protocol_versions()
-                .map_err(|error| error.to_string())?
-                .with_root_certificates(roots)
-                .with_no_client_auth();
+        let base = ClientConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()
+            .map_err(|error| error.to_string())?
+            .with_root_certificates(roots)
+            .with_no_client_auth();
         let offering = |protocol: &[u8]| {
             let mut config = base.clone();
             config.alpn_protocols = vec![protocol.to_vec()];

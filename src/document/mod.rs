@@ -9,7 +9,7 @@ mod tests;
 use std::{fmt, path::Path};
 
 pub use text::read_text;
-pub use tree::{Content, Entry, Node};
+pub use tree::{Content, Node};
 
 /// What is wrong, and as much as is known of where.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -88,6 +88,11 @@ pub fn look_up<S: AsRef<str>>(word: &str, known: &[S]) -> Result<usize, String> 
             format!("unknown {shown:?}; expected one of {}", known().collect::<Vec<_>>().join(", "))
         }
     })
+}
+
+/// As [`look_up`], for a key.
+pub fn look_up_key<S: AsRef<str>>(key: &str, known: &[S]) -> Result<usize, String> {
+    look_up(key, known).map_err(|cause| cause.replacen("unknown", "unknown key", 1))
 }
 
 /// The candidate most like `word`, if any is close enough to have been meant.

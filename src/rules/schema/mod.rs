@@ -9,7 +9,7 @@ use std::sync::LazyLock;
 pub use json::to_json;
 pub use layer::overlay;
 use prost_reflect::{DescriptorPool, DynamicMessage, EnumValueDescriptor, MessageDescriptor};
-pub use read::{Lines, read};
+pub use read::read;
 
 use crate::proto;
 

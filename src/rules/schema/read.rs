@@ -52,8 +52,7 @@ impl Lines {
         for entry in node.entries().map_err(|problem| problem.under(key))? {
             let problem =
                 |cause| Problem::at(&join_keys(key, &entry.key), cause).on_line(entry.line);
-            let position = document::look_up(&entry.key, &names)
-                .map_err(|cause| problem(cause.replacen("unknown", "unknown key", 1)))?;
+            let position = document::look_up_key(&entry.key, &names).map_err(problem)?;
             let field = &fields[position];
             if !seen.insert(position) {
                 return Err(problem("this key is given twice".into()));

@@ -1,0 +1,52 @@
+//! Taking ports.
+
+use std::{
+    io,
+    net::{SocketAddr, TcpListener},
+};
+
+use axum::Router;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::net::TcpSocket;
+
+const BACKLOG: u32 = 4096;
+/// With it, the bound on a process's connections.
+const MAX_DESCRIPTORS: u64 = 1 << 18;
+
+/// Binds the address that `--flag` gave, or says what to do about it.
+pub fn bind(flag: &str, address: SocketAddr) -> Result<TcpListener, String> {
+    let listen = || {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        socket.set_reuseaddr(true)?;
+        socket.bind(address)?;
+        let listener = socket.listen(BACKLOG)?.into_std()?;
+        tracing::info!(flag, address = %listener.local_addr()?, "listening");
+        Ok(listener)
+    };
+    listen().map_err(|error: io::Error| match error.kind() {
+        io::ErrorKind::AddrInUse => {
+            format!(
+                "port {} is taken on {}; free it, or choose another with --{flag}",
+                address.port(),
+                address.ip()
+            )
+        }
+        _ => format!("cannot listen on {address}: {error}; choose another address with --{flag}"),
+    })
+}
+
+/// Serves `routes` in the background, for ever.
+pub fn serve(listener: TcpListener, routes: Router) -> io::Result<()> {
+    let listener = tokio::net::TcpListener::from_std(listener)?;
+    tokio::spawn(async { axum::serve(listener, routes).await });
+    Ok(())
+}
+
+/// The usual soft limit of 1024 descriptors is less than one service's default limit needs.
+pub fn raise_descriptor_limit() {
+    let limit = getrlimit(Resource::Nofile);
+    let wanted = limit.maximum.unwrap_or(u64::MAX).min(MAX_DESCRIPTORS);
+    if limit.current.is_some_and(|current| current < wanted) {
+        let _ = setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), ..limit });
+    }
+}

@@ -1,0 +1,196 @@
+//! `outrigger demo`: a small mesh of real processes, and real calls through it.
+
+mod process;
+mod traffic;
+
+use std::{
+    error::Error,
+    fmt, fs,
+    io::{self, Write},
+    net::{Ipv4Addr, SocketAddr},
+    path::Path,
+    process::ExitCode,
+    time::{Duration, Instant},
+};
+
+use axum::{Json, Router};
+use clap::{ArgAction, Args};
+use serde_json::json;
+
+use self::{
+    process::Part,
+    traffic::{Tally, wait_for},
+};
+use super::{
+    Ended,
+    bind::{self, bind},
+    values,
+};
+use crate::{
+    lifecycle::Signals,
+    observe::{self, LogFormat},
+};
+
+const APPS: usize = 3;
+const FIRST_RULES: &str = "services:\n  orders: {}\n";
+const LATER_RULES: &str = "services:\n  orders:\n    balancer: hash\n    hash: {query: user}\n";
+
+#[derive(Args)]
+pub struct Settings {
+    /// Exit after the tour, instead of staying up until Ctrl-C
+    #[arg(long, action = ArgAction::Set, num_args = 0..=1, require_equals = true, default_missing_value = "true", default_value = "false", hide_default_value = true, value_name = "BOOL", value_parser = values::boolean)]
+    once: bool,
+    /// Where the caller's sidecar takes calls
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:15001", value_parser = values::listen_address)]
+    listen: SocketAddr,
+    /// Its admin API [default: 127.0.0.1:15000, or any free port if that is taken]
+    #[arg(long, value_name = "ADDR", value_parser = values::listen_address)]
+    admin_listen: Option<SocketAddr>,
+    /// Its /metrics [default: 127.0.0.1:15020, or any free port if that is taken]
+    #[arg(long, value_name = "ADDR", value_parser = values::listen_address)]
+    status_listen: Option<SocketAddr>,
+}
+
+/// Whoever stopped reading the demo's output has not asked for an error about it.
+fn say(text: impl fmt::Display) {
+    let _ = writeln!(io::stdout(), "{text}");
+}
+
+pub async fn run(settings: Settings) -> Ended {
+    let mut signals = Signals::new()?;
+    drop(bind("listen", settings.listen)?);
+    let directory = tempfile::Builder::new().prefix("outrigger-demo-").tempdir()?;
+    let (rules, mut parts) = (directory.path().join("rules.yaml"), Vec::new());
+    let shown = async {
+        tour(&settings, &rules, &mut parts).await?;
+        if !settings.once {
+            say("\nEverything stays up until Ctrl-C.");
+            std::future::pending::<()>().await;
+        }
+        Ok(ExitCode::SUCCESS)
+    };
+    let ended = tokio::select! {
+        ended = shown => ended,
+        _ = signals.next() => Ok(ExitCode::SUCCESS),
+    };
+    for part in parts.iter_mut().rev() {
+        let _ = part.kill().await;
+    }
+    ended
+}
+
+/// The apps come first in `parts`.
+async fn start_mesh(
+    settings: &Settings,
+    rules: &Path,
+    parts: &mut Vec<Part>,
+) -> Result<[SocketAddr; 4], Box<dyn Error>> {
+    for number in 1..=APPS {
+        parts.push(Part::start(&format!("demo-app orders-{number}"), &[]).await?);
+    }
+    fs::write(rules, FIRST_RULES)?;
+    let control =
+        Part::start("control --listen 0 --http-listen 0 --rules", &[rules.as_os_str()]).await?;
+    let (stream, registry) = (control.address("listen")?, control.address("http-listen")?);
+    parts.push(control);
+
+    let sidecar =
+        format!("run --control {stream} --eureka http://{registry}/eureka --fetch-interval 250ms");
+    for app in 0..APPS {
+        let port = parts[app].address("listen")?.port();
+        let line = format!(
+            "{sidecar} --name orders --app-port {port} --health-url /health --advertise 127.0.0.1 \
+             --listen 0 --admin-listen 0 --status-listen 0"
+        );
+        parts.push(Part::start(&line, &[]).await?);
+    }
+    let usual = |port| {
+        let is_free = std::net::TcpListener::bind((Ipv4Addr::LOCALHOST, port)).is_ok();
+        SocketAddr::from((
+            Ipv4Addr::LOCALHOST,
+            if is_free && port != settings.listen.port() { port } else { 0 },
+        ))
+    };
+    let line = format!(
+        "{sidecar} --listen {} --admin-listen {} --status-listen {}",
+        settings.listen,
+        settings.admin_listen.unwrap_or_else(|| usual(15000)),
+        settings.status_listen.unwrap_or_else(|| usual(15020)),
+    );
+    let caller = Part::start(&line, &[]).await?;
+    let addresses = [
+        caller.address("listen")?,
+        caller.address("admin-listen")?,
+        caller.address("status-listen")?,
+        registry,
+    ];
+    parts.push(caller);
+    Ok(addresses)
+}
+
+async fn tour(
+    settings: &Settings,
+    rules: &Path,
+    parts: &mut Vec<Part>,
+) -> Result<(), Box<dyn Error>> {
+    say(format_args!(
+        "Starting a control plane, {APPS} \"orders\" apps with a sidecar each, and a caller's sidecar."
+    ));
+    let [proxy, admin, status, registry] = start_mesh(settings, rules, parts).await?;
+    wait_for(admin, "/hosts/orders", |hosts| hosts.as_array().is_some_and(|all| all.len() == APPS))
+        .await?;
+
+    say(format_args!("\n1. Calls to http://{proxy}/orders/ spread over the instances."));
+    let spread = Tally::of(60, proxy, "/orders/").await;
+    say(&spread);
+
+    say("\n2. orders-1 is killed under traffic, while the registry still lists it as UP.");
+    let kill = async {
+        tokio::time::sleep(Duration::from_millis(150)).await;
+        parts[0].kill().await
+    };
+    let (despite_death, killed) = tokio::join!(Tally::of(150, proxy, "/orders/"), kill);
+    killed?;
+    say(&despite_death);
+
+    say("\n3. The control plane's rules file changes, to keep each user on one instance:\n");
+    LATER_RULES.lines().for_each(|line| say(format_args!("      {line}")));
+    say("\n   Before, calls to /orders/?user=42:");
+    let before = Tally::of(30, proxy, "/orders/?user=42").await;
+    say(&before);
+    let changed = Instant::now();
+    fs::write(rules, LATER_RULES)?;
+    wait_for(admin, "/services/orders", |orders| orders["balancer"] == "hash").await?;
+    say(format_args!(
+        "\n   {} ms later the rule has come over the stream:",
+        changed.elapsed().as_millis()
+    ));
+    let after = Tally::of(30, proxy, "/orders/?user=42").await;
+    say(&after);
+
+    if [spread, despite_death, before, after].iter().any(|tally| tally.failed > 0) {
+        return Err("calls failed, and none should have".into());
+    }
+    say(if settings.once { "\nWithout --once, it stays up for you to try:" } else { "\nTry:" });
+    say(format_args!(
+        "   curl http://{proxy}/orders/hello
+   curl -i -H 'x-outrigger-debug: 1' http://{proxy}/orders/hello
+   curl -x http://{proxy} http://orders/hello
+   curl http://{admin}/services/orders
+   curl http://{status}/metrics
+   curl http://{registry}/eureka/apps
+   and edit {}",
+        rules.display()
+    ));
+    Ok(())
+}
+
+/// An app that knows nothing of the mesh: it answers any request with its name.
+pub async fn serve_app(name: String) -> Ended {
+    observe::start_logging(LogFormat::Json, tracing::Level::INFO.into());
+    let answer =
+        async move |uri: http::Uri| Json(json!({"instance": name, "path": uri.to_string()}));
+    bind::serve(bind("listen", (Ipv4Addr::LOCALHOST, 0).into())?, Router::new().fallback(answer))?;
+    tracing::info!("started");
+    std::future::pending().await
+}

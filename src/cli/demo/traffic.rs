@@ -1,0 +1,69 @@
+//! The demo's calls, and what came of them.
+
+use std::{collections::BTreeMap, error::Error, fmt, net::SocketAddr, time::Duration};
+
+use serde_json::Value;
+use tokio::time::{Instant, sleep};
+
+use crate::net::Fetch;
+
+const PATIENCE: Duration = Duration::from_secs(20);
+
+/// The JSON of a successful GET.
+pub async fn get(address: SocketAddr, path: &str) -> Option<Value> {
+    let url = format!("http://{address}{path}").parse().ok()?;
+    let answer = Fetch::get(&url, PATIENCE, 1 << 20).send().await.ok()?;
+    serde_json::from_slice(&answer.body.ok().filter(|_| answer.status.is_success())?).ok()
+}
+
+/// Asks until the answer is as `wanted`.
+pub async fn wait_for(
+    address: SocketAddr,
+    path: &str,
+    wanted: impl Fn(&Value) -> bool,
+) -> Result<(), Box<dyn Error>> {
+    let deadline = Instant::now() + PATIENCE;
+    while !get(address, path).await.is_some_and(|answer| wanted(&answer)) {
+        if Instant::now() > deadline {
+            return Err(
+                format!("http://{address}{path} never showed what the demo waited for").into()
+            );
+        }
+        sleep(Duration::from_millis(10)).await;
+    }
+    Ok(())
+}
+
+#[derive(Default)]
+pub struct Tally {
+    by_instance: BTreeMap<String, usize>,
+    pub failed: usize,
+}
+
+impl Tally {
+    pub async fn of(calls: usize, proxy: SocketAddr, path: &str) -> Self {
+        let mut tally = Self::default();
+        for _ in 0..calls {
+            match get(proxy, path).await.as_ref().and_then(|answer| answer["instance"].as_str()) {
+                Some(instance) => *tally.by_instance.entry(instance.into()).or_default() += 1,
+                None => tally.failed += 1,
+            }
+            sleep(Duration::from_millis(5)).await;
+        }
+        tally
+    }
+}
+
+impl fmt::Display for Tally {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let answered: usize = self.by_instance.values().sum();
+        for (instance, count) in &self.by_instance {
+            writeln!(
+                f,
+                "   {instance} {count:>4}  {}",
+                "#".repeat((count * 45).div_ceil(answered))
+            )?;
+        }
+        write!(f, "   {} calls, {} failed", answered + self.failed, self.failed)
+    }
+}

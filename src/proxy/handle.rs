@@ -33,8 +33,7 @@ pub async fn handle<E>(
     let worker = &*caller.worker;
     if !worker.catalog.is_ready() {
         let naming = Naming::of(&request, caller.own_port);
-        Box::pin(worker.catalog.wait_for(&naming.host.or(naming.segment).unwrap_or_default()))
-            .await;
+        Box::pin(worker.catalog.wait_for(naming.likeliest())).await;
     }
     let routed = route(&worker.catalog, &mut request, caller.own_port);
     let mut passport = Passport::for_request(request.headers());
@@ -92,8 +91,7 @@ fn route(
         catalog.external(Address::new(host, port).ok()?, secure)
     });
     external.ok_or_else(|| {
-        let name = naming.segment.or(naming.host).unwrap_or_default();
-        Fault::unknown_service(&name, naming.for_a_proxy, &catalog.snapshot())
+        Fault::unknown_service(naming.likeliest(), naming.for_a_proxy, &catalog.snapshot())
     })
 }
 

@@ -41,6 +41,13 @@ impl<'a> Naming<'a> {
             segment: (!for_a_proxy).then(|| first_segment(uri.path())).filter(|s| !s.is_empty()),
         }
     }
+
+    /// The name that the caller most likely meant, for when neither is known.
+    pub fn likeliest(&self) -> &str {
+        let is_bare = |host: &&str| !host.contains(['.', ':']) && *host != "localhost";
+        let host = self.host.as_deref();
+        host.filter(is_bare).or(self.segment.as_deref()).or(host).unwrap_or_default()
+    }
 }
 
 fn first_segment(path: &str) -> Cow<'_, str> {

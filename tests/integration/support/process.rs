@@ -1,0 +1,181 @@
+use std::{
+    io::{BufRead, BufReader},
+    path::{Path, PathBuf},
+    process::{Child, Command, Stdio},
+};
+
+use rustix::process::{Pid, Signal, kill_process};
+use tempfile::TempDir;
+
+use super::*;
+
+pub const ANY_PORTS: &str = "--listen 0 --admin-listen 0 --status-listen 0";
+
+pub fn outrigger(line: &str) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_outrigger"));
+    command.env_clear().args(line.split_whitespace());
+    command
+}
+
+/// A running `outrigger`, which is killed when this is dropped.
+pub struct Process {
+    child: Child,
+    log: Shared<Vec<String>>,
+    rules: Option<(TempDir, PathBuf)>,
+}
+
+impl Process {
+    pub async fn start(line: &str) -> Self {
+        Self::spawn(outrigger(&format!("--tied {line}"))).await
+    }
+
+    pub async fn spawn(mut command: Command) -> Self {
+        command.env("OUTRIGGER_LOG_FORMAT", "json").env("OUTRIGGER_LOG_LEVEL", "debug");
+        let mut child = command.stdin(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+        let (stderr, log) = (child.stderr.take().unwrap(), Shared::<Vec<_>>::default());
+        let lines = log.clone();
+        std::thread::spawn(move || {
+            for line in BufReader::new(stderr).lines().map_while(Result::ok) {
+                lines.with(|lines| lines.push(line));
+            }
+        });
+        let process = Self { child, log, rules: None };
+        eventually!(process.logged(r#""message":"started""#) || process.logged("error: "));
+        assert!(process.logged("started"));
+        process
+    }
+
+    pub async fn sidecar(flags: &str) -> Self {
+        Self::start(&format!("run {ANY_PORTS} {flags}")).await
+    }
+
+    /// Starts `line` with a rules file of its own.
+    pub async fn start_with_rules(line: &str, rules: &str) -> Self {
+        let directory = TempDir::new().unwrap();
+        let path = directory.path().join("rules.yaml");
+        std::fs::write(&path, rules).unwrap();
+        let mut process = Self::start(&format!("{line} --rules {}", path.display())).await;
+        process.rules = Some((directory, path));
+        process
+    }
+
+    pub async fn with_rules(flags: &str, rules: &str) -> Self {
+        Self::start_with_rules(&format!("run {ANY_PORTS} {flags}"), rules).await
+    }
+
+    /// A sidecar that knows one service, `svc`, with these endpoints and further keys.
+    pub async fn before(endpoints: &[SocketAddr], keys: &str) -> Self {
+        Self::with_rules("", &svc(endpoints, keys)).await
+    }
+
+    pub async fn control(flags: &str, rules: &str) -> Self {
+        Self::start_with_rules(&format!("control --listen 0 --http-listen 0 {flags}"), rules).await
+    }
+
+    /// Where it listens for `--flag`.
+    pub fn address(&self, flag: &str) -> SocketAddr {
+        let events =
+            self.log.get().into_iter().flat_map(|line| serde_json::from_str::<Value>(&line));
+        let event = events.into_iter().find(|event| event["flag"] == flag).unwrap();
+        event["address"].as_str().unwrap().parse().unwrap()
+    }
+
+    pub fn proxy(&self) -> SocketAddr {
+        self.address("listen")
+    }
+
+    pub fn request(&self, method: &str, path: &str) -> Call {
+        Call::new(self.proxy(), method, path)
+    }
+
+    pub async fn get(&self, path: &str) -> Got {
+        self.request("GET", path).send().await
+    }
+
+    /// The bodies of so many GETs, each of which must succeed.
+    pub async fn bodies(&self, calls: usize, path: &str) -> Vec<String> {
+        let mut bodies = Vec::new();
+        for _ in 0..calls {
+            bodies.push(self.get(path).await.ok());
+        }
+        bodies
+    }
+
+    pub async fn admin(&self, path: &str) -> Value {
+        Call::new(self.address("admin-listen"), "GET", path).send().await.json()
+    }
+
+    pub async fn status(&self, path: &str) -> Got {
+        Call::new(self.address("status-listen"), "GET", path).send().await
+    }
+
+    /// A series' value, or 0 if there is none.
+    pub async fn metric(&self, series: &str) -> f64 {
+        value_of(&self.status("/metrics").await.body, series)
+    }
+
+    /// That of a metric of `svc` with no other label.
+    pub async fn svc_metric(&self, name: &str) -> f64 {
+        self.metric(&format!("{name}{{service=\"svc\"}}")).await
+    }
+
+    pub async fn outcomes(&self, outcome: &str) -> f64 {
+        self.metric(&format!("requests_total{{service=\"svc\",outcome=\"{outcome}\"}}")).await
+    }
+
+    pub fn rules_path(&self) -> &Path {
+        &self.rules.as_ref().unwrap().1
+    }
+
+    pub fn write_rules(&self, rules: &str) {
+        std::fs::write(self.rules_path(), rules).unwrap();
+    }
+
+    /// Writes rules that differ from the last, and waits until they are in force.
+    pub async fn change_rules(&self, rules: &str) {
+        let before = self.admin("/rules").await["version"].clone();
+        self.write_rules(rules);
+        eventually!(self.admin("/rules").await["version"] != before);
+    }
+
+    pub fn logged(&self, text: &str) -> bool {
+        self.log.with(|lines| lines.iter().any(|line| line.contains(text)))
+    }
+
+    pub fn terminate(&self) {
+        kill_process(Pid::from_child(&self.child), Signal::TERM).unwrap();
+    }
+
+    pub fn is_running(&mut self) -> bool {
+        self.child.try_wait().unwrap().is_none()
+    }
+
+    pub async fn exit_code(&mut self) -> Option<i32> {
+        eventually!(!self.is_running());
+        self.child.wait().unwrap().code()
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+        if std::thread::panicking() {
+            let log = self.log.get();
+            eprintln!("--- its log ends:\n{}", log[log.len().saturating_sub(15)..].join("\n"));
+        } else {
+            assert!(!self.logged("panicked"), "{:#?}", self.log.get());
+        }
+    }
+}
+
+/// The value of `outrigger_<series>` in a scrape, or 0.
+pub fn value_of(scrape: &str, series: &str) -> f64 {
+    let value = scrape.lines().find_map(|line| line.strip_prefix(&format!("outrigger_{series} ")));
+    value.map_or(0.0, |value| value.parse().unwrap())
+}
+
+/// Rules for one service, `svc`.
+pub fn svc(endpoints: &[SocketAddr], keys: &str) -> String {
+    format!("services:\n  svc: {{endpoints: {}, {keys}}}\n", json!(endpoints))
+}

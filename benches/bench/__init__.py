@@ -1,0 +1,1 @@
+"""Benchmarks of Outrigger beside its peers, all on loopback."""

@@ -1,0 +1,31 @@
+"""The command line."""
+
+import argparse
+import os
+import sys
+
+from . import cost, faults, streams
+from .proxies import PROXIES
+
+SUITES = ("cost", "faults", "streams")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="benches/run", description="Compare with peers.")
+    parser.add_argument("suite", nargs="?", choices=SUITES, help="default: all of them")
+    parser.add_argument("--rounds", type=int, help="default: 7 for cost, 3 for faults")
+    parser.add_argument("--seconds", type=int, default=5, help="length of a round of cost")
+    parser.add_argument("--only", nargs="+", choices=PROXIES, default=list(PROXIES))
+    options = parser.parse_args()
+    if len(os.sched_getaffinity(0)) < 2:
+        sys.exit("the benchmarks need two cores")
+
+    if options.suite in (None, "cost"):
+        cost.run(options.only, options.rounds or 7, options.seconds)
+    if options.suite in (None, "faults"):
+        faults.run(options.only, options.rounds or 3)
+    if options.suite in (None, "streams"):
+        streams.run(options.only)
+
+
+main()

@@ -1,0 +1,66 @@
+"""Processes, ports and what the kernel counts of them."""
+
+import os
+import signal
+import socket
+import subprocess
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+PROXY_CORE, LOAD_CORE = [*sorted(os.sched_getaffinity(0)), 0][:2]
+
+
+def free_port() -> int:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return int(probe.getsockname()[1])
+
+
+@contextmanager
+def scratch() -> Iterator[Path]:
+    with tempfile.TemporaryDirectory(prefix="outrigger-bench-") as directory:
+        yield Path(directory)
+
+
+@contextmanager
+def serving(command: Sequence[str], core: int, port: int) -> Iterator[subprocess.Popen[bytes]]:
+    """Runs a server on one core, from when its port is open until the block ends."""
+    with tempfile.TemporaryFile() as log:
+        pinned = ["taskset", "--cpu-list", str(core), *command]
+        process = subprocess.Popen(pinned, stdout=log, stderr=log)
+        try:
+            deadline = time.monotonic() + 30
+            while not is_open(port):
+                if process.poll() is not None or time.monotonic() > deadline:
+                    log.seek(0)
+                    raise RuntimeError(f"{command[0]} did not start:\n{log.read().decode()}")
+                time.sleep(0.01)
+            yield process
+        finally:
+            process.send_signal(signal.SIGKILL)
+            process.wait()
+
+
+def is_open(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def cpu_seconds(pid: int) -> float:
+    """User and system time, over all of a process's threads."""
+    fields = Path(f"/proc/{pid}/stat").read_text().rsplit(")", 1)[1].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+
+def peak_rss_mib(pid: int) -> float:
+    status = Path(f"/proc/{pid}/status").read_text()
+    return int(status.split("VmHWM:")[1].split()[0]) / 1024
+
+
+def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+    """In Markdown, as the docs have it."""
+    for row in [header, ["---"] * len(header), *rows]:
+        print(f"| {' | '.join(row)} |", flush=True)

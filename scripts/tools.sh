@@ -1,0 +1,26 @@
+# shellcheck shell=bash
+# Installs what the checks and benchmarks need. Source it from the repository's root.
+
+# need_debian COMMAND:PACKAGE...: installs the packages whose commands are missing.
+need_debian() {
+  local pair missing=() as_root=()
+  for pair in "$@"; do
+    PATH="$PATH:/usr/sbin" command -v "${pair%%:*}" >/dev/null || missing+=("${pair#*:}")
+  done
+  ((${#missing[@]})) || return 0
+  ((EUID == 0)) || as_root=(sudo)
+  echo "Installing ${missing[*]}" >&2
+  "${as_root[@]}" apt-get update -qq
+  "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive \
+    apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
+}
+
+# need_python REQUIREMENTS...: installs them into a virtual environment, and puts that on PATH.
+need_python() {
+  local file venv="$PWD/target/venv"
+  [[ -x $venv/bin/pip ]] || python3 -m venv "$venv"
+  for file in "$@"; do
+    "$venv/bin/pip" install --quiet --disable-pip-version-check --requirement "$file"
+  done
+  PATH="$venv/bin:$PATH"
+}

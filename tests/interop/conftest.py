@@ -1,0 +1,64 @@
+import json
+import sys
+from pathlib import Path
+
+import pytest
+from harness import Outrigger, Process
+
+HERE = Path(__file__).parent
+
+
+class Mesh:
+    """Starts the parts that a test needs, and kills them after it."""
+
+    def __init__(self, directory):
+        self.directory = directory
+        self.processes = []
+
+    def own(self, process):
+        self.processes.append(process)
+        return process
+
+    def rules(self, rules):
+        path = self.directory / f"rules-{len(self.processes)}.json"
+        path.write_text(json.dumps(rules))
+        return path
+
+    def sidecar(self, *flags):
+        ports = ["--listen=0", "--admin-listen=0", "--status-listen=0"]
+        return self.own(Outrigger("run", *ports, *flags))
+
+    def before(self, *ports, flags=(), **policy):
+        """A sidecar that knows one service, `svc`."""
+        service = {"endpoints": [f"127.0.0.1:{port}" for port in ports], **policy}
+        return self.sidecar("--rules", self.rules({"services": {"svc": service}}), *flags)
+
+    def control(self, *flags):
+        return self.own(Outrigger("control", "--listen=0", "--http-listen=0", *flags))
+
+    def app(self, name="app", port=0):
+        """A Python app, whose port is in `.port`."""
+        app = self.own(Process(sys.executable, HERE / "python_app.py", name, port))
+        app.port = int(app.printed(r"port (\d+)\n")[1])
+        return app
+
+
+@pytest.fixture
+def mesh(tmp_path):
+    mesh = Mesh(tmp_path)
+    yield mesh
+    for process in mesh.processes:
+        process.kill()
+
+
+@pytest.fixture(scope="session")
+def eureka():
+    """The URL of a real Spring Cloud Netflix Eureka server."""
+    jar = HERE / "eureka-server/target/eureka-server.jar"
+    server = Process("java", "-XX:TieredStopAtLevel=1", "-jar", jar, "--server.port=0")
+    try:
+        port = server.printed(r"Tomcat started on port (\d+)", patience=240)[1]
+        server.printed("Started Eureka Server")
+        yield f"http://127.0.0.1:{port}/eureka"
+    finally:
+        server.kill()

@@ -1,0 +1,15 @@
+server:
+  address: 127.0.0.1
+eureka:
+  instance:
+    hostname: localhost
+  client:
+    register-with-eureka: false
+    fetch-registry: false
+    service-url:
+      defaultZone: ${eureka.server.my-url}
+  server:
+    # A server skips itself among its peers, so this leaves it with none, whatever its port.
+    my-url: http://localhost:1/eureka/
+    # The stock 30 s would only make the tests wait.
+    response-cache-update-interval-ms: 500

@@ -19,6 +19,7 @@ mod registry;
 mod resilience;
 mod route;
 mod rules;
+mod state;
 #[cfg(test)]
 mod testing;
 mod tls;

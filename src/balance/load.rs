@@ -11,6 +11,8 @@ const FAILING_FOR: Duration = Duration::from_secs(5);
 /// The turns that an instance must have missed before it gets a trial call.
 const TURNS_BEFORE_TRIAL: u32 = 10;
 const LONGEST_REST: Duration = Duration::from_secs(1);
+/// In seconds.
+const LEAST_DEGRADATION: f64 = 0.05;
 
 /// Latencies are in seconds.
 #[derive(Debug, Default)]
@@ -21,9 +23,14 @@ pub struct Load {
     waiting: u32,
     peak: Option<f64>,
     mean: Option<f64>,
+    /// A mean over hundreds of successes.
+    norm: Option<f64>,
     previous: f64,
     /// When the first call since the last answer started.
     silent_since: Option<Instant>,
+    /// How long it has kept calls waiting since then, up to `counted_until`.
+    silence: Duration,
+    counted_until: Option<Instant>,
     last_answer: Option<Instant>,
     last_contact: Option<Instant>,
     failures_in_a_row: u32,
@@ -45,6 +52,7 @@ impl Load {
     pub fn answer(&mut self, now: Instant) {
         self.waiting = self.waiting.saturating_sub(1);
         self.silent_since = None;
+        (self.silence, self.counted_until) = (Duration::ZERO, Some(now));
         self.last_answer = Some(now);
         self.last_contact = Some(now);
     }
@@ -52,6 +60,8 @@ impl Load {
     /// A started call was given up unanswered. All that it shows is a least latency.
     pub fn abandon(&mut self, waited: Duration, now: Instant) {
         self.waiting = self.waiting.saturating_sub(1);
+        let uncounted = self.counted_until.replace(now).map(|at| now.saturating_duration_since(at));
+        self.silence += uncounted.map_or(waited, |uncounted| uncounted.min(waited));
         if self.waiting == 0 {
             self.silent_since = None;
         }
@@ -67,6 +77,8 @@ impl Load {
 
     pub fn succeed(&mut self, latency: Duration) {
         self.failures_in_a_row = 0;
+        let seconds = latency.as_secs_f64();
+        self.norm = Some(self.norm.map_or(seconds, |norm| norm + (seconds - norm) / 256.0));
         self.sample(latency);
     }
 
@@ -112,6 +124,20 @@ impl Load {
             && self.last_contact.is_none_or(|at| now.saturating_duration_since(at) >= rest);
         self.on_trial |= due;
         due
+    }
+
+    /// How long calls have waited in vain since its last answer, however soon each was given up.
+    pub fn silence(&self) -> Duration {
+        self.silence
+    }
+
+    /// Whether it has just been far slower than it normally is.
+    pub fn is_degraded(&self, now: Instant) -> bool {
+        let (Some(peak), Some(mean), Some(norm)) = (self.peak, self.mean, self.norm) else {
+            return false;
+        };
+        peak.min(mean).min(self.previous) > (norm * 5.0).max(norm + LEAST_DEGRADATION)
+            && self.last_contact.is_some_and(|at| now < at + LONGEST_REST)
     }
 
     pub fn mean_latency(&self) -> Option<f64> {

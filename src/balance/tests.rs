@@ -305,3 +305,14 @@ fn a_member_that_joins_grows_into_its_share() {
         }
     }
 }
+
+#[test]
+fn a_zone_that_turns_slow_is_left() {
+    let mut fleet = Fleet::zoned("", 1, 3);
+    fleet.calls(50);
+    fleet.latency[0] = ms(200);
+    assert!(fleet.calls(600)[0] <= 8);
+    fleet.latency[0] = ms(5);
+    fleet.calls(250);
+    assert_eq!(fleet.calls(50), [50, 0, 0]);
+}

@@ -100,7 +100,10 @@ impl Tiers {
         if let Some(health) = self.health.filter(|health| large && ask.now < health.until) {
             return health;
         }
-        let (local, remote) = (self.local.healthy_weight(ask), self.remote.healthy_weight(ask));
+        let remote = self.remote.weight(|member| member.is_healthy(ask));
+        // Calls that stay in a zone can compare its instances only with their own past.
+        let is_slow = |member: &Member| remote > 0.0 && member.load.lock().is_degraded(ask.now);
+        let local = self.local.weight(|member| member.is_healthy(ask) && !is_slow(member));
         let enough = self.zones.map_or(0.0, |zones| f64::from(zones.min_healthy_percent) / 100.0);
         // Spilling stops where the zone's instances get no more than anyone else's.
         let fair_share = local / (local + remote);
@@ -110,7 +113,7 @@ impl Tiers {
                 (false, true) => 0.0,
                 (true, true) => (local / (self.full_local_weight * enough)).max(fair_share),
             },
-            only_backups: local + remote == 0.0 && self.backup.healthy_weight(ask) > 0.0,
+            only_backups: local + remote == 0.0 && self.backup.weight(|m| m.is_healthy(ask)) > 0.0,
             until: ask.now + REVIEW,
         })
     }
@@ -130,8 +133,8 @@ impl Tier {
         self.algorithm.choose(&field, rng).map(|position| &self.members[position])
     }
 
-    fn healthy_weight(&self, ask: Ask<'_>) -> f64 {
-        self.members.iter().filter(|m| m.is_healthy(ask)).map(|member| member.weight).sum()
+    fn weight(&self, counts: impl Fn(&Member) -> bool) -> f64 {
+        self.members.iter().filter(|member| counts(member)).map(|member| member.weight).sum()
     }
 }
 

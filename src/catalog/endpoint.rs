@@ -1,7 +1,6 @@
 //! An instance that can be called.
 
 use std::{
-    hash::{BuildHasher, Hash},
     sync::{
         Arc,
         atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
@@ -64,7 +63,7 @@ impl Endpoint {
         let authority = HeaderValue::from_str(authority.unwrap_or(&address))
             .expect("an address holds only what a header may");
         let dial = Dial { address: instance.address.clone(), fallback_ip: instance.ip, tls };
-        let pool_key = (state.id, digest((&dial, policy.preserve_header_case)));
+        let pool_key = (state.id, super::digest((&dial, policy.preserve_header_case)));
         Self { instance, dial, authority, pool_key, state }
     }
 
@@ -76,8 +75,4 @@ impl Endpoint {
     pub fn is_in_service(&self, now: Instant) -> bool {
         !self.state.fails_checks.load(Relaxed) && self.ejection(now).is_none()
     }
-}
-
-fn digest(value: impl Hash) -> u64 {
-    xxhash_rust::xxh3::Xxh3DefaultBuilder.hash_one(value)
 }

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use serde::Serialize;
+use serde_json::{Value, json};
 
 use crate::{
     document::Problem,
@@ -18,52 +19,49 @@ pub enum Source {
     Control,
 }
 
-#[derive(Default, Serialize)]
+#[derive(Default)]
 pub struct Layers(BTreeMap<Source, Layer>);
 
-#[derive(Default, Serialize)]
+#[derive(Default)]
 struct Layer {
-    /// The last good ones.
-    #[serde(skip)]
-    rules: proto::Rules,
-    version: Option<String>,
+    good: Option<proto::RulesUpdate>,
     /// Why the latest were rejected.
     error: Option<String>,
 }
 
 impl Layers {
+    pub fn good(&self, source: Source) -> Option<&proto::RulesUpdate> {
+        self.0.get(&source)?.good.as_ref()
+    }
+
+    pub fn to_json(&self) -> Value {
+        let shown = self.0.iter().map(|(source, Layer { good, error })| {
+            (source, json!({"version": good.as_ref().map(|good| &good.version), "error": error}))
+        });
+        json!(shown.collect::<BTreeMap<_, _>>())
+    }
+
     /// The rules of all the sources with this one's replaced. On an error, its last ones stay.
     pub fn replace(
         &mut self,
         source: Source,
-        rules: Result<proto::Rules, Problem>,
+        update: Result<proto::RulesUpdate, Problem>,
     ) -> Result<Rules, Problem> {
-        self.0.entry(source).or_default();
-        let compiled = rules.and_then(|new| {
-            let layers =
-                self.0.iter().map(|(s, layer)| if *s == source { &new } else { &layer.rules });
+        let compiled = update.and_then(|new| {
+            let layers = [Source::File, Source::Control]
+                .map(|s| if s == source { Some(&new) } else { self.good(s) });
+            let layers = layers.into_iter().filter_map(|update| update?.rules.as_ref());
             let merged =
                 layers.fold(proto::Rules::default(), |base, top| rules::overlay(&base, top));
             Ok((Rules::compile(&merged, CaFiles::read())?, new))
         });
 
         let name = if source == Source::File { "file" } else { "control" };
+        rules::note_load(name, compiled.as_ref().map(|(_, new)| new));
         let layer = self.0.entry(source).or_default();
-        let result = if compiled.is_ok() { "applied" } else { "rejected" };
-        metrics::counter!("outrigger_rules_loads_total", "source" => name, "result" => result)
-            .increment(1);
-        match compiled {
-            Ok((compiled, rules)) => {
-                let version = rules::version(&rules);
-                tracing::info!(source = name, version, "rules applied");
-                *layer = Layer { rules, version: Some(version), error: None };
-                Ok(compiled)
-            }
-            Err(error) => {
-                tracing::error!(source = name, %error, "rules rejected; the last good ones stay");
-                layer.error = Some(error.to_string());
-                Err(error)
-            }
-        }
+        layer.error = compiled.as_ref().err().map(Problem::to_string);
+        let (compiled, new) = compiled?;
+        layer.good = Some(new);
+        Ok(compiled)
     }
 }

@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::{Endpoint, Service};
+use super::{Endpoint, Target};
 use crate::{
     balance::Ask,
     model::{Category, Outcome},
@@ -45,16 +45,25 @@ impl Tried {
 
 /// One attempt's hold on an instance. Dropping it ends the attempt.
 pub struct Lease {
-    service: Arc<Service>,
+    target: Arc<Target>,
     index: usize,
     started: Instant,
     /// Set once the attempt no longer waits for the instance.
     latency: Option<Duration>,
     /// Whether it failed, once that has been held against the instance or for it.
     verdict: Option<bool>,
+    is_released: bool,
 }
 
-impl Service {
+impl Target {
+    /// Whether the next attempt would go to an instance that the call has not been to.
+    pub fn has_untried(&self, tried: &Tried, now: Instant) -> bool {
+        let mut endpoints = self.endpoints.iter().enumerate();
+        endpoints.any(|(i, endpoint)| {
+            !tried.has(i) && tried.busy != Some(i) && endpoint.is_in_service(now)
+        })
+    }
+
     /// An instance for the next attempt; `None` when every one is at its limit, or has the call.
     pub fn lease(self: &Arc<Self>, key: Option<u64>, tried: &Tried, now: Instant) -> Option<Lease> {
         let limit = self.policy.limits.per_instance;
@@ -73,23 +82,35 @@ impl Service {
             };
             balancer.pick(Ask { now, key, eligible: &eligible, in_service: &in_service })
         };
+        let reached = |index| tried.done.contains(&(index, true));
         let is_repeat = tried.count() > 0 || tried.busy.is_some();
         let index = is_repeat
             .then(|| among(&|index| fresh(index) && !load(index).has_just_failed(now)))
             .flatten()
             .or_else(|| among(&fresh))
-            // With nothing better left, an instance that is out may yet answer.
-            .or_else(|| may_be_out().then(|| among(&|index| !tried.has(index))).flatten())
-            .or_else(|| among(&|index| tried.done.contains(&(index, true))))
-            .or_else(|| among(&|index| tried.has(index)))?;
+            // One slip of a sound instance makes it no worse a bet than one that is out.
+            .or_else(|| among(&|i| reached(i) && in_service(i) && !load(i).is_failing(now)))
+            .or_else(|| {
+                // While an attempt is under way, it is a better hope than any of these.
+                tried.busy.is_none().then_some(())?;
+                let out = may_be_out().then(|| among(&|index| !tried.has(index))).flatten();
+                out.or_else(|| among(&reached)).or_else(|| among(&|index| tried.has(index)))
+            })?;
         load(index).start(now);
-        Some(Lease { service: Arc::clone(self), index, started: now, latency: None, verdict: None })
+        Some(Lease {
+            target: Arc::clone(self),
+            index,
+            started: now,
+            latency: None,
+            verdict: None,
+            is_released: false,
+        })
     }
 }
 
 impl Lease {
     pub fn endpoint(&self) -> &Endpoint {
-        &self.service.endpoints[self.index]
+        &self.target.endpoints[self.index]
     }
 
     /// The position in the service's endpoints.
@@ -111,10 +132,12 @@ impl Lease {
             .map_or(self.started, |at| at.max(self.started))
     }
 
-    /// The instance sent response headers, or the connection failed.
-    pub fn answer(&mut self, now: Instant) {
+    /// The instance sent response headers, or the connection failed. `sent` is when the request's
+    /// body last moved: how long a caller takes to upload is not the instance's latency.
+    pub fn answer(&mut self, sent: Option<Instant>, now: Instant) {
         if self.latency.is_none() {
-            self.latency = Some(now.saturating_duration_since(self.started));
+            let since = sent.map_or(self.started, |sent| sent.max(self.started));
+            self.latency = Some(now.saturating_duration_since(since));
             self.endpoint().state.load.lock().answer(now);
         }
     }
@@ -127,10 +150,10 @@ impl Lease {
         };
         self.verdict = Some(failed);
         let latency = self.latency.unwrap_or_else(|| self.abandon(now));
-        let (service, state) = (&self.service, &self.endpoint().state);
-        let rule = service.policy.outlier.as_ref();
+        let (target, state) = (&self.target, &self.endpoint().state);
+        let rule = target.policy.outlier.as_ref();
 
-        let mut guards = service.state.guards.lock();
+        let mut guards = target.health.guards.lock();
         if failed {
             state.load.lock().fail(latency, guards.usual.mean(), now);
         } else {
@@ -147,10 +170,10 @@ impl Lease {
         let Some(rule) = rule else { return };
         let too_many = state.record.lock().note(rule, failed, latency, now);
         if too_many {
-            service.eject(self.index, rule, Reason::ConsecutiveFailures, now);
+            target.eject(self.index, rule, Reason::ConsecutiveFailures, now);
         }
         if compare {
-            service.compare_instances(rule, now);
+            target.compare_instances(rule, now);
         }
     }
 
@@ -159,6 +182,13 @@ impl Lease {
         if self.latency.is_none() {
             self.latency = Some(Duration::ZERO);
             self.endpoint().state.load.lock().abandon(Duration::ZERO, now);
+        }
+    }
+
+    /// Stops counting as in flight.
+    pub fn release(&mut self) {
+        if !std::mem::replace(&mut self.is_released, true) {
+            self.endpoint().state.load.lock().finish();
         }
     }
 
@@ -175,13 +205,13 @@ impl Drop for Lease {
             // A caller may give up at any time, and that is no failure. But a hung instance never
             // fails a call by itself, so its silence to all for that long must count as one.
             let now = Instant::now();
-            let least = self.service.policy.retry.rescue_after.unwrap_or(LEAST_SILENCE);
-            if now >= self.silent_since() + self.service.patience(least) {
+            let least = self.target.policy.retry.rescue_after.unwrap_or(LEAST_SILENCE);
+            self.abandon(now);
+            let silence = self.endpoint().state.load.lock().silence();
+            if silence >= self.target.patience(least) {
                 self.settle(Outcome::Error(Category::Timeout), now);
-            } else {
-                self.abandon(now);
             }
         }
-        self.endpoint().state.load.lock().finish();
+        self.release();
     }
 }

@@ -1,18 +1,25 @@
 //! Rules and discovery, merged into the snapshot that requests read.
 //!
 //! A [`Service`] is built when it is first called, so a name that this app never uses costs only
-//! its listing. What has been learnt about a service and its instances survives every swap.
+//! its listing. A call is resolved to one of the service's [`Target`]s. What has been learnt about
+//! services and instances survives every swap.
 
+mod discovery;
 mod endpoint;
 mod layers;
 mod lease;
 mod permit;
+mod resolve;
+mod scope;
+mod selection;
 mod service;
 mod snapshot;
+mod target;
 pub mod view;
 
 use std::{
-    sync::Arc,
+    hash::{BuildHasher, Hash},
+    sync::{Arc, LazyLock},
     time::{Duration, Instant},
 };
 
@@ -22,37 +29,50 @@ pub use layers::Source;
 pub use lease::{Lease, Tried};
 use parking_lot::Mutex;
 pub use permit::{Permit, Refusal};
+pub use resolve::Resolved;
 pub use service::Service;
 pub use snapshot::{Awaited, Snapshot};
-use tokio::sync::watch;
+pub use target::Target;
+use tokio::{sync::watch, time::timeout_at};
 
 use self::layers::Layers;
 use crate::{
     document::Problem,
-    model::{Address, Directory},
+    model::{Address, Lane, ServiceName},
     proto,
+    registry::Known,
 };
 
 /// How long after start a call may wait for the first word from the registry and control plane.
 const START_UP: Duration = Duration::from_secs(5);
+/// How long the first call to a service waits for the control plane to send its instances.
+const FIRST_CALL: Duration = Duration::from_secs(3);
+
+/// Who is calling: the app beside this sidecar.
+pub struct Local {
+    pub service: Option<ServiceName>,
+    pub zone: Option<String>,
+    pub lane: Option<Lane>,
+}
 
 pub struct Catalog {
     snapshot: ArcSwap<Snapshot>,
     /// Held while the next snapshot is made from the current one. Nothing under it does I/O.
-    swap: Mutex<()>,
+    known: Mutex<Known>,
     layers: Mutex<Layers>,
     changes: watch::Sender<()>,
+    local: Local,
     started_up: Instant,
 }
 
 impl Catalog {
-    /// `zone` is the caller's own.
-    pub fn new(zone: Option<&str>, awaited: Awaited) -> Arc<Self> {
+    pub fn new(local: Local, awaited: Awaited) -> Arc<Self> {
         Arc::new(Self {
-            snapshot: ArcSwap::from_pointee(Snapshot::new(zone, awaited)),
-            swap: Mutex::default(),
+            snapshot: ArcSwap::from_pointee(Snapshot::new(local.zone.as_deref(), awaited)),
+            known: Mutex::default(),
             layers: Mutex::default(),
             changes: watch::Sender::new(()),
+            local,
             started_up: Instant::now() + START_UP,
         })
     }
@@ -66,14 +86,37 @@ impl Catalog {
         self.changes.subscribe()
     }
 
+    /// Waits for a snapshot of which `holds` is true.
+    pub async fn until(&self, holds: impl Fn(&Snapshot) -> bool) {
+        let mut changes = self.changes();
+        while !holds(&self.snapshot()) && changes.changed().await.is_ok() {}
+    }
+
     /// The service of that lower-case name, if rules or discovery know one.
     pub fn service(&self, name: &str) -> Option<Arc<Service>> {
         let snapshot = self.snapshot();
         match snapshot.active(name) {
             Some(service) => Some(Arc::clone(service)),
-            None if snapshot.knows(name) => self.update(|next| next.activate(name)),
+            None if snapshot.knows(name) => self.update(|next, _| next.activate(name)),
             None => None,
         }
+    }
+
+    /// The same, once its instances have come if they are on their way.
+    pub async fn loaded(&self, name: &str) -> Option<Arc<Service>> {
+        let service = self.service(name)?;
+        if !service.is_pending() {
+            return Some(service);
+        }
+        let _ = tokio::time::timeout(FIRST_CALL, self.until(|next| !next.expects_instances(name)))
+            .await;
+        self.service(name)
+    }
+
+    /// The service for showing. It is put in use only if that is the way to learn its instances.
+    pub async fn look_at(&self, name: &str) -> Option<Arc<Service>> {
+        let service = self.snapshot().peek(name)?;
+        if service.is_pending() { self.loaded(name).await } else { Some(service) }
     }
 
     /// A host outside the mesh as a service, if a rule lists it.
@@ -82,7 +125,7 @@ impl Catalog {
         match snapshot.external(&key) {
             Some(service) => Some(Arc::clone(service)),
             None if snapshot.lists_external(&key.0) => {
-                self.update(|next| next.activate_external(key))
+                self.update(|next, _| next.activate_external(key))
             }
             None => None,
         }
@@ -92,11 +135,11 @@ impl Catalog {
     pub fn set_rules(
         &self,
         source: Source,
-        rules: Result<proto::Rules, Problem>,
+        rules: Result<proto::RulesUpdate, Problem>,
     ) -> Result<(), Problem> {
         let mut layers = self.layers.lock();
         let compiled = layers.replace(source, rules);
-        self.update(|next| {
+        self.update(|next, _| {
             if source == Source::Control {
                 next.awaited.hear_control();
             }
@@ -105,21 +148,19 @@ impl Catalog {
         })
     }
 
-    /// Takes a registry's answer; `None` says that nothing changed.
-    pub fn set_directory(&self, directory: Option<Directory>) {
-        if directory.is_some() || self.snapshot().has_departed() {
-            self.update(|next| {
-                next.awaited.registry = false;
-                next.set_directory(directory);
+    /// Starts with the rules that an earlier run had from the stream, so calls need not wait for it.
+    pub fn restore_control_rules(&self, rules: proto::RulesUpdate) {
+        if let Ok(compiled) = self.layers.lock().replace(Source::Control, Ok(rules)) {
+            self.update(|next, _| {
+                next.awaited.has_saved_rules = true;
+                next.set_rules(compiled);
             });
         }
     }
 
-    /// The control plane cannot be reached, so known services need not wait for its rules.
-    pub fn control_is_away(&self) {
-        if self.snapshot().awaited.control_first_try {
-            self.update(|next| next.awaited.control_first_try = false);
-        }
+    /// One source's last good rules.
+    pub fn rules_from(&self, source: Source) -> Option<proto::RulesUpdate> {
+        self.layers.lock().good(source).cloned()
     }
 
     /// Whether every source has answered, or has had its time to.
@@ -129,18 +170,22 @@ impl Catalog {
 
     /// Waits until the catalog is ready, or has instances of the service `name`.
     pub async fn wait_for(&self, name: &str) {
-        let mut changes = self.changes();
-        while !self.is_ready() && !self.snapshot().can_already_route(name) {
-            let _ = tokio::time::timeout_at(self.started_up.into(), changes.changed()).await;
-        }
+        let can_route = |next: &Snapshot| !next.awaited.any() || next.can_already_route(name);
+        let _ = timeout_at(self.started_up.into(), self.until(can_route)).await;
     }
 
-    fn update<T>(&self, change: impl FnOnce(&mut Snapshot) -> T) -> T {
-        let _swapping = self.swap.lock();
+    fn update<T>(&self, change: impl FnOnce(&mut Snapshot, &mut Known) -> T) -> T {
+        let mut known = self.known.lock();
         let mut next = Snapshot::clone(&self.snapshot());
-        let result = change(&mut next);
+        let result = change(&mut next, &mut known);
         self.snapshot.store(Arc::new(next));
         self.changes.send_replace(());
         result
     }
+}
+
+/// Seeded for each process, so that nobody can arrange for two values to have one digest.
+fn digest(value: impl Hash) -> u64 {
+    static SEED: LazyLock<foldhash::quality::RandomState> = LazyLock::new(Default::default);
+    SEED.hash_one(value)
 }

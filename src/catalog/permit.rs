@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::Service;
+use super::Target;
 use crate::{
     model::{Category, Outcome},
     resilience::{Circuit, Entry, Ticket},
@@ -25,12 +25,14 @@ impl Refusal {
 /// One call's place in its service. Dropping it gives the place up and counts the call, as
 /// cancelled if it was never settled.
 pub struct Permit {
-    service: Arc<Service>,
+    target: Arc<Target>,
     started: Instant,
     place: Place,
     /// Taken when the breaker is told the outcome.
     ticket: Option<Ticket>,
     latency: Option<Duration>,
+    /// The part of that which came after the request had been sent.
+    service_time: Duration,
     outcome: Outcome,
 }
 
@@ -41,14 +43,15 @@ enum Place {
     Active,
 }
 
-impl Service {
+impl Target {
     pub async fn admit(self: &Arc<Self>, now: Instant) -> Result<Permit, Refusal> {
         let mut permit = Permit {
-            service: Arc::clone(self),
+            target: Arc::clone(self),
             started: now,
             place: Place::None,
             ticket: None,
             latency: None,
+            service_time: Duration::ZERO,
             outcome: Outcome::Cancelled,
         };
         let mut admitted = permit.enter(now);
@@ -79,18 +82,25 @@ type Admitted = Result<(), (Category, Option<Duration>)>;
 
 impl Permit {
     fn enter(&mut self, now: Instant) -> Admitted {
-        let (service, policy) = (&self.service, &self.service.policy);
-        let capacity = service.capacity(now);
-        let mut guards = service.state.guards.lock();
+        let (target, policy) = (&self.target, &self.target.policy);
+        if let Some((category, _)) = target.dead_end {
+            return Err((category, None));
+        }
         if let Some(rule) = &policy.rate_limit {
-            guards.bucket.take(rule, now).map_err(|wait| (Category::RateLimited, Some(wait)))?;
+            let token = target.rate.guards.lock().bucket.take(rule, now);
+            token.map_err(|wait| (Category::RateLimited, Some(wait)))?;
         }
-        let ticket = guards.breaker.admit(&policy.breaker, now);
+        let ticket = target.health.guards.lock().breaker.admit(&policy.breaker, now);
         self.ticket = Some(ticket.map_err(|wait| (Category::CircuitOpen, Some(wait)))?);
-        if service.endpoints.is_empty() {
-            return Err((Category::NoEndpoints, None));
+
+        let capacity = target.capacity(now);
+        let mut guards = target.room.guards.lock();
+        let entry = guards.bulkhead.enter(capacity, policy.limits.max_queued);
+        // The capacity may have grown, and then no call's ending has told the queue.
+        if guards.bulkhead.can_promote() {
+            target.room.vacancy.notify_one();
         }
-        self.place = match guards.bulkhead.enter(capacity, policy.limits.max_queued) {
+        self.place = match entry {
             Entry::Admitted => Place::Active,
             Entry::Queued => Place::Queued,
             Entry::Refused => return Err((Category::Overloaded, None)),
@@ -100,39 +110,46 @@ impl Permit {
     }
 
     async fn wait(&mut self) -> Admitted {
-        let service = &self.service;
+        let target = &self.target;
         let turn = async {
             loop {
-                service.state.vacancy.notified().await;
-                let capacity = service.capacity(Instant::now());
-                let bulkhead = &mut service.state.guards.lock().bulkhead;
-                if bulkhead.promote(capacity) {
+                target.room.vacancy.notified().await;
+                let bulkhead = &mut target.room.guards.lock().bulkhead;
+                if bulkhead.promote() {
                     // Several places may have come free under one notice.
-                    if bulkhead.queued() > 0 && bulkhead.active() < capacity {
-                        service.state.vacancy.notify_one();
+                    if bulkhead.can_promote() {
+                        target.room.vacancy.notify_one();
                     }
                     return;
                 }
             }
         };
-        let waited = tokio::time::timeout(service.policy.limits.queue_timeout, turn).await;
+        let waited = tokio::time::timeout(target.policy.limits.queue_timeout, turn).await;
         waited.map_err(|_| (Category::Overloaded, None))?;
         self.place = Place::Active;
         Ok(())
     }
 
-    pub fn service(&self) -> &Arc<Service> {
-        &self.service
+    pub fn target(&self) -> &Arc<Target> {
+        &self.target
     }
 
-    /// The call has its response's headers, or its error.
-    pub fn answer(&mut self, now: Instant) {
-        self.latency.get_or_insert(now.saturating_duration_since(self.started));
+    /// Whether the call is one of a half-open circuit's trials.
+    pub fn is_trial(&self) -> bool {
+        self.ticket.is_some_and(Ticket::is_trial)
+    }
+
+    /// The call has its response's headers, or its error. `sent` is when its body last moved.
+    pub fn answer(&mut self, sent: Option<Instant>, now: Instant) {
+        if self.latency.is_none() {
+            self.latency = Some(now.saturating_duration_since(self.started));
+            self.service_time = now.saturating_duration_since(sent.unwrap_or(self.started));
+        }
     }
 
     /// Sets the outcome after all retries. The breaker hears the first; the metrics, the last.
     pub fn settle(&mut self, outcome: Outcome, now: Instant) {
-        self.answer(now);
+        self.answer(None, now);
         self.outcome = outcome;
         self.tell_breaker(outcome.failed(), now);
     }
@@ -144,13 +161,13 @@ impl Permit {
 
     fn tell_breaker(&mut self, failed: Option<bool>, now: Instant) {
         let Some(ticket) = self.ticket.take() else { return };
-        let (service, latency) = (&self.service, self.latency.unwrap_or_default());
-        let rule = &service.policy.breaker;
+        let (target, latency) = (&self.target, self.service_time);
+        let rule = &target.policy.breaker;
         let changed =
-            service.state.guards.lock().breaker.record(rule, ticket, failed, latency, now);
+            target.health.guards.lock().breaker.record(rule, ticket, failed, latency, now);
         match changed {
-            Some(Circuit::Open) => tracing::warn!(service = %service.name, "the circuit opened"),
-            Some(_) => tracing::info!(service = %service.name, "the circuit closed"),
+            Some(Circuit::Open) => tracing::warn!(service = %target.name, "the circuit opened"),
+            Some(_) => tracing::info!(service = %target.name, "the circuit closed"),
             None => {}
         }
     }
@@ -162,16 +179,16 @@ impl Drop for Permit {
             self.tell_breaker(None, Instant::now());
         }
         let latency = self.latency.unwrap_or_else(|| self.started.elapsed());
-        self.service.metrics.record_call(self.outcome, latency);
+        self.target.metrics.record_call(self.outcome, latency);
 
-        let state = &self.service.state;
+        let state = &self.target.room;
         let bulkhead = &mut state.guards.lock().bulkhead;
         match self.place {
             Place::None => {}
             Place::Queued => bulkhead.leave_queue(),
             Place::Active => {
                 bulkhead.leave();
-                if bulkhead.queued() > 0 {
+                if bulkhead.can_promote() {
                     state.vacancy.notify_one();
                 }
             }

@@ -1,31 +1,34 @@
-//! A service as one snapshot has it, and the state that it hands on to the next.
+//! A service as one snapshot has it, and the targets that are made from it.
 
 use std::{
     collections::{HashMap, HashSet},
-    sync::{Arc, atomic::Ordering::Relaxed},
-    time::{Duration, Instant},
+    sync::{Arc, OnceLock, atomic::Ordering::Relaxed},
+    time::Instant,
 };
 
 use parking_lot::Mutex;
-use tokio::sync::Notify;
 
-use super::{Endpoint, EndpointState};
+use super::{Endpoint, EndpointState, Target, scope::Scopes, selection::Selection};
 use crate::{
     balance::{Balancer, Member},
-    model::{Instance, Instances, ServiceName, Status},
-    observe::{Event, ServiceMetrics},
-    resilience::{
-        Breaker, Budget, Bulkhead, TokenBucket, UsualLatency,
-        outlier::{self, Reason},
-    },
-    rules::{Outlier, Policy},
+    model::{Category, Instance, Instances, Lane, ServiceName, Status},
+    observe::ServiceMetrics,
+    resilience::outlier,
+    rules::{OwnState, Policy, Route},
 };
+
+/// Beyond this many, a service's targets are dropped and made again as they are needed.
+const MAX_TARGETS: usize = 1024;
+/// Mirrored calls have guards of their own, so that they take nothing from real ones.
+const MIRRORED: OwnState = OwnState { rate_limit: 1, breaker: 1, limits: 1 };
 
 /// Where a service's instances come from.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Origin {
     Rules,
     Registry,
+    /// The control plane lists it, and has not yet sent its instances.
+    Pending,
     /// The registry listed it until then.
     Departed(Instant),
     External,
@@ -34,39 +37,26 @@ pub enum Origin {
 pub struct Spec {
     pub name: ServiceName,
     pub origin: Origin,
-    pub instances: Instances,
-    pub policy: Arc<Policy>,
-}
-
-pub struct Service {
-    pub name: ServiceName,
-    pub origin: Origin,
     /// All that are listed.
     pub instances: Instances,
     pub policy: Arc<Policy>,
-    /// Those that are up and have a weight, one for each address.
+    pub routes: Arc<[Route]>,
+    pub blocked: bool,
+}
+
+pub struct Service {
+    pub spec: Spec,
+    /// The instances that are up, one for each address.
     pub endpoints: Vec<Endpoint>,
     pub metrics: Arc<ServiceMetrics>,
-    pub(super) balancer: Mutex<Balancer>,
-    pub(super) state: Arc<ServiceState>,
-}
-
-#[derive(Default)]
-pub(super) struct ServiceState {
-    /// Taken before an endpoint's locks, and never while one is held.
-    pub guards: Mutex<Guards>,
-    /// Wakes the first call in the bulkhead's queue.
-    pub vacancy: Notify,
-}
-
-#[derive(Default)]
-pub(super) struct Guards {
-    pub bucket: TokenBucket,
-    pub breaker: Breaker,
-    pub bulkhead: Bulkhead,
-    pub budget: Budget,
-    pub usual: UsualLatency,
-    pub last_comparison: Option<Instant>,
+    /// The lanes in which it has an instance that takes calls.
+    pub(super) lanes: HashSet<Lane>,
+    pub(super) scopes: Arc<Scopes>,
+    zone: Option<Arc<str>>,
+    whole: OnceLock<Arc<Target>>,
+    /// Callers pass only selections made of rules and of values that instances have.
+    targets: Mutex<foldhash::HashMap<(usize, OwnState, u64), Arc<Target>>>,
+    mirror_policy: OnceLock<Arc<Policy>>,
 }
 
 impl Service {
@@ -74,118 +64,184 @@ impl Service {
         spec: Spec,
         old: Option<&Self>,
         metrics: Arc<ServiceMetrics>,
-        zone: Option<&str>,
+        zone: Option<Arc<str>>,
     ) -> Self {
-        let Spec { name, origin, instances, policy } = spec;
         let known = old.iter().flat_map(|old| &old.endpoints);
         let known: HashMap<_, _> = known.map(|e| (&e.instance.address, &e.state)).collect();
         // The first instances of a service have nobody to start slowly beside.
         let joined = (!known.is_empty()).then(Instant::now);
+        let turned_off = old.is_some_and(|old| old.spec.policy.outlier.is_some())
+            && spec.policy.outlier.is_none();
 
         let mut addresses = HashSet::new();
-        let usable = instances.iter().filter(|instance| {
-            instance.status == Status::Up
-                && instance.weight > 0.0
-                && addresses.insert(&instance.address)
-        });
+        let up = spec
+            .instances
+            .iter()
+            .filter(|i| i.status == Status::Up && addresses.insert(&i.address));
         let endpoint = |instance: &Arc<Instance>| {
             let state = known.get(&instance.address).copied().cloned();
             let state = state.unwrap_or_else(|| EndpointState::new(joined));
-            if policy.outlier.is_none() {
+            if turned_off {
                 *state.record.lock() = outlier::Record::default();
             }
-            if policy.health_check.is_none() {
+            if spec.policy.health_check.is_none() {
                 state.fails_checks.store(false, Relaxed);
             }
-            Endpoint::new(Arc::clone(instance), &policy, state)
+            Endpoint::new(Arc::clone(instance), &spec.policy, state)
         };
-        let endpoints: Vec<_> = usable.map(endpoint).collect();
-
+        let endpoints: Vec<_> = up.map(endpoint).collect();
+        let weighted = endpoints.iter().filter(|endpoint| endpoint.instance.weight > 0.0);
         Self {
-            balancer: Mutex::new(balancer(&policy, &instances, &endpoints, zone)),
-            state: old.map(|old| Arc::clone(&old.state)).unwrap_or_default(),
-            name,
-            origin,
-            instances,
-            policy,
+            lanes: weighted.filter_map(|endpoint| endpoint.instance.lane()).collect(),
+            scopes: old.map(|old| Arc::clone(&old.scopes)).unwrap_or_default(),
+            spec,
             endpoints,
             metrics,
+            zone,
+            whole: OnceLock::new(),
+            targets: Mutex::default(),
+            mirror_policy: OnceLock::new(),
         }
     }
 
-    pub(super) fn is_built_from(&self, spec: &Spec) -> bool {
-        let same_instance = |(a, b): (&Arc<Instance>, &Arc<Instance>)| Arc::ptr_eq(a, b) || a == b;
-        (&self.name, self.origin, self.instances.len())
-            == (&spec.name, spec.origin, spec.instances.len())
-            && (Arc::ptr_eq(&self.policy, &spec.policy) || self.policy == spec.policy)
-            && self.instances.iter().zip(&*spec.instances).all(same_instance)
+    pub(super) fn is_built_from(&self, new: &Spec) -> bool {
+        let old = &self.spec;
+        (old.origin, old.blocked) == (new.origin, new.blocked)
+            && old.name == new.name
+            && (Arc::ptr_eq(&old.policy, &new.policy) || old.policy == new.policy)
+            && (Arc::ptr_eq(&old.routes, &new.routes) || old.routes.len() + new.routes.len() == 0)
+            && Instance::all_same(&old.instances, &new.instances)
     }
 
-    /// Pays for a retry or rescue, if the budget allows one.
-    pub fn withdraw_retry(&self, now: Instant) -> bool {
-        let granted = self.state.guards.lock().budget.withdraw(&self.policy.retry, now);
-        if !granted {
-            self.metrics.count(Event::OverBudget);
+    pub fn is_pending(&self) -> bool {
+        self.spec.origin == Origin::Pending
+    }
+
+    /// Where an unmarked call goes when no route says otherwise.
+    pub fn whole(&self) -> &Arc<Target> {
+        self.whole.get_or_init(|| {
+            self.build(&self.spec.policy, OwnState::default(), &Selection::default())
+        })
+    }
+
+    pub(super) fn target(
+        &self,
+        policy: &Arc<Policy>,
+        own: OwnState,
+        selection: &Selection<'_>,
+    ) -> Arc<Target> {
+        // A target holds its policy, so no other policy can come to have that address.
+        let key = (Arc::as_ptr(policy).addr(), own, selection.digest());
+        if key == (Arc::as_ptr(&self.spec.policy).addr(), OwnState::default(), 0) {
+            return Arc::clone(self.whole());
         }
-        granted
-    }
-
-    /// How long an instance must be silent to count as hung, given the least that may.
-    pub fn patience(&self, least: Duration) -> Duration {
-        self.state.guards.lock().usual.patience(least)
-    }
-
-    /// Ejects the instances that did far worse than the others since this was last done.
-    pub(super) fn compare_instances(&self, rule: &Outlier, now: Instant) {
-        let tallies = self.endpoints.iter().map(|e| e.state.record.lock().take_tally());
-        for (index, reason) in outlier::compare(rule, &tallies.collect::<Vec<_>>()) {
-            self.eject(index, rule, reason, now);
+        let mut targets = self.targets.lock();
+        if targets.len() >= MAX_TARGETS {
+            targets.clear();
         }
+        Arc::clone(targets.entry(key).or_insert_with(|| self.build(policy, own, selection)))
     }
 
-    /// Ejects an instance, unless as many as may be are out already.
-    pub(super) fn eject(&self, index: usize, rule: &Outlier, reason: Reason, now: Instant) {
-        let endpoint = &self.endpoints[index];
-        let length = {
-            // Held so that two workers cannot both take the last place under the cap.
-            let _guards = self.state.guards.lock();
-            let out = self.endpoints.iter().filter(|e| e.ejection(now).is_some()).count();
-            if out >= outlier::cap(rule, self.endpoints.len()) || endpoint.ejection(now).is_some() {
-                return;
-            }
-            endpoint.state.record.lock().eject(rule, reason, now)
-        };
-        self.metrics.count(Event::Ejection);
-        tracing::warn!(
-            service = %self.name,
-            endpoint = %endpoint.instance.address,
-            ?reason,
-            duration = %humantime::format_duration(length),
-            "ejected an instance"
-        );
-    }
-}
-
-fn balancer(
-    policy: &Policy,
-    instances: &Instances,
-    endpoints: &[Endpoint],
-    zone: Option<&str>,
-) -> Balancer {
-    let is_local = |instance: &Instance| {
-        Option::zip(zone, instance.zone()).is_some_and(|(own, its)| own.eq_ignore_ascii_case(its))
-    };
-    let members =
-        endpoints.iter().enumerate().map(|(index, Endpoint { instance, state, .. })| Member {
-            index,
-            weight: instance.weight,
-            identity: xxhash_rust::xxh3::xxh3_64(instance.address.to_string().as_bytes()),
-            local: is_local(instance),
-            backup: instance.backup,
-            joined: state.joined,
-            load: Arc::clone(&state.load),
+    /// For copies of calls, which get one attempt.
+    pub(super) fn mirror_target(&self, selection: &Selection<'_>) -> Arc<Target> {
+        let policy = self.mirror_policy.get_or_init(|| {
+            let mut policy = Policy::clone(&self.spec.policy);
+            (policy.retry.attempts, policy.limits.max_queued) = (1, 0);
+            policy.into()
         });
-    let absent = instances.iter().filter(|i| i.status == Status::Down && is_local(i));
-    let absent_weight = absent.map(|instance| instance.weight).sum();
-    Balancer::new(policy, members.collect(), absent_weight, fastrand::u64(..))
+        self.target(policy, MIRRORED, selection)
+    }
+
+    /// Those that have been made so far.
+    pub(super) fn targets(&self) -> Vec<Arc<Target>> {
+        self.targets.lock().values().chain(self.whole.get()).cloned().collect()
+    }
+
+    /// A target that refuses every call. It is not kept, since its cause may be a caller's text.
+    pub(super) fn dead_end(
+        &self,
+        policy: &Arc<Policy>,
+        category: Category,
+        cause: String,
+    ) -> Arc<Target> {
+        Arc::new(Target {
+            name: self.spec.name.clone(),
+            policy: Arc::clone(policy),
+            endpoints: Vec::new(),
+            metrics: Arc::clone(&self.metrics),
+            dead_end: Some((category, cause)),
+            balancer: Mutex::new(Balancer::new(policy, Vec::new(), 0.0, 0)),
+            rate: Arc::default(),
+            room: Arc::default(),
+            health: Arc::default(),
+        })
+    }
+
+    pub(super) fn none_selected(
+        &self,
+        policy: &Arc<Policy>,
+        selection: &Selection<'_>,
+    ) -> Arc<Target> {
+        let cause = match (self.spec.origin, self.spec.instances.len()) {
+            (Origin::Pending, _) => "the control plane has not sent its instances".into(),
+            (_, 0) => "it has no instances".into(),
+            _ if self.endpoints.is_empty() => "none of its instances is UP".into(),
+            _ => format!("none of its instances is UP {selection}"),
+        };
+        self.dead_end(policy, Category::NoEndpoints, cause)
+    }
+
+    fn build(&self, policy: &Arc<Policy>, own: OwnState, selection: &Selection<'_>) -> Arc<Target> {
+        if self.spec.blocked {
+            return self.dead_end(
+                policy,
+                Category::Denied,
+                "it is among the blocked_services".into(),
+            );
+        }
+        let selected =
+            self.endpoints.iter().filter(|endpoint| selection.admits(&endpoint.instance));
+        let endpoints =
+            selected.map(|e| Endpoint::new(Arc::clone(&e.instance), policy, Arc::clone(&e.state)));
+        let endpoints: Vec<_> = endpoints.collect();
+        if endpoints.is_empty() {
+            return self.none_selected(policy, selection);
+        }
+        Arc::new(Target {
+            name: self.spec.name.clone(),
+            policy: Arc::clone(policy),
+            metrics: Arc::clone(&self.metrics),
+            dead_end: None,
+            balancer: Mutex::new(self.balancer(policy, selection, &endpoints)),
+            endpoints,
+            rate: self.scopes.get(own.rate_limit, 0),
+            room: self.scopes.get(own.limits, 0),
+            health: self.scopes.get(own.breaker, selection.digest()),
+        })
+    }
+
+    fn balancer(
+        &self,
+        policy: &Policy,
+        selection: &Selection<'_>,
+        endpoints: &[Endpoint],
+    ) -> Balancer {
+        let is_local = |instance: &Instance| {
+            Option::zip(self.zone.as_deref(), instance.zone())
+                .is_some_and(|(own, its)| own.eq_ignore_ascii_case(its))
+        };
+        let members =
+            endpoints.iter().enumerate().map(|(index, Endpoint { instance, state, .. })| Member {
+                index,
+                weight: if selection.pinned.is_some() { 1.0 } else { instance.weight },
+                identity: xxhash_rust::xxh3::xxh3_64(instance.address.to_string().as_bytes()),
+                local: is_local(instance),
+                backup: instance.backup,
+                joined: state.joined,
+                load: Arc::clone(&state.load),
+            });
+        let down = self.spec.instances.iter().filter(|instance| instance.status == Status::Down);
+        let absent = down.filter(|instance| is_local(instance) && selection.admits(instance));
+        Balancer::new(policy, members.collect(), absent.map(|i| i.weight).sum(), fastrand::u64(..))
+    }
 }

@@ -11,7 +11,7 @@ use foldhash::HashMap;
 use super::service::{Origin, Service, Spec};
 use crate::{
     document,
-    model::{Address, Directory, Instance, Metadata, ServiceName},
+    model::{Address, Directory, Instance, Instances, Metadata, ServiceName},
     rules::Rules,
 };
 
@@ -25,14 +25,22 @@ const MAX_SUGGESTIONS_TRIED: usize = 256;
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Awaited {
     pub(super) registry: bool,
+    has_registry: bool,
     control: bool,
     /// The first connection to the control plane has neither delivered nor failed.
     pub(super) control_first_try: bool,
+    pub(super) has_saved_rules: bool,
 }
 
 impl Awaited {
     pub fn new(registry: bool, control: bool) -> Self {
-        Self { registry, control, control_first_try: control }
+        Self {
+            registry,
+            has_registry: registry,
+            control,
+            control_first_try: control,
+            has_saved_rules: false,
+        }
     }
 
     pub(super) fn any(self) -> bool {
@@ -53,8 +61,12 @@ pub struct Snapshot {
     /// Whether any service needs the letter case of header names.
     pub keeps_header_case: bool,
     pub(super) awaited: Awaited,
+    /// Whether the control plane is supplying the instances.
+    pub streamed: bool,
+    /// The services that it has to offer.
+    pub(super) offered: Arc<BTreeSet<ServiceName>>,
     zone: Option<Arc<str>>,
-    directory: Arc<Directory>,
+    pub directory: Arc<Directory>,
     active: HashMap<ServiceName, Arc<Service>>,
     external: HashMap<ExternalKey, Arc<Service>>,
 }
@@ -65,6 +77,8 @@ impl Snapshot {
             rules: Arc::default(),
             keeps_header_case: false,
             awaited,
+            streamed: false,
+            offered: Arc::default(),
             zone: zone.map(Arc::from),
             directory: Arc::default(),
             active: HashMap::default(),
@@ -79,13 +93,27 @@ impl Snapshot {
 
     /// Every name that can be called.
     pub fn names(&self) -> BTreeSet<&ServiceName> {
-        self.directory.keys().chain(self.rules.services.keys()).chain(self.active.keys()).collect()
+        self.listed_names().chain(self.active.keys()).collect()
+    }
+
+    fn listed_names(&self) -> impl Iterator<Item = &ServiceName> {
+        self.rules.services.keys().chain(self.directory.keys()).chain(&*self.offered)
+    }
+
+    /// The services in use whose instances come from discovery.
+    pub fn interests(&self) -> impl Iterator<Item = &Arc<Service>> {
+        self.active.values().filter(|s| self.rules.of(s.spec.name.as_str()).endpoints.is_none())
+    }
+
+    /// Whether the sidecar must ask the registry itself.
+    pub fn needs_registry(&self) -> bool {
+        !self.streamed && !self.awaited.control_first_try
     }
 
     /// A known name that `name` may be a slip for. The search is bounded, since anyone can ask.
     pub fn nearest_name(&self, name: &str) -> Option<&str> {
-        let known = self.rules.services.keys().chain(self.directory.keys());
-        document::nearest(name, known.take(MAX_SUGGESTIONS_TRIED).map(ServiceName::as_str))
+        let known = self.listed_names().take(MAX_SUGGESTIONS_TRIED);
+        document::nearest(name, known.map(ServiceName::as_str))
     }
 
     /// Whether there is a registry that has never answered.
@@ -107,7 +135,9 @@ impl Snapshot {
     }
 
     pub(super) fn knows(&self, name: &str) -> bool {
-        self.directory.contains_key(name) || self.rules.services.contains_key(name)
+        self.directory.contains_key(name)
+            || self.rules.services.contains_key(name)
+            || self.offered.contains(name)
     }
 
     pub(super) fn lists_external(&self, address: &Address) -> bool {
@@ -115,16 +145,23 @@ impl Snapshot {
     }
 
     pub(super) fn can_already_route(&self, name: &str) -> bool {
-        !self.awaited.control_first_try && self.spec(name).is_some_and(|s| !s.instances.is_empty())
+        (self.awaited.has_saved_rules || !self.awaited.control_first_try)
+            && self.spec(name).is_some_and(|s| !s.instances.is_empty())
     }
 
-    pub(super) fn has_departed(&self) -> bool {
-        self.active.values().any(|service| matches!(service.origin, Origin::Departed(_)))
+    /// Whether the instances of `name` are still to come, from the control plane or in its stead.
+    pub(super) fn expects_instances(&self, name: &str) -> bool {
+        let is_pending = self.active(name).is_some_and(|s| s.is_pending());
+        is_pending && (self.streamed || self.awaited.has_registry)
+    }
+
+    pub(super) fn deactivate(&mut self, name: &ServiceName) {
+        self.active.remove(name);
     }
 
     pub(super) fn activate(&mut self, name: &str) -> Option<Arc<Service>> {
         let service = self.peek(name)?;
-        self.active.insert(service.name.clone(), Arc::clone(&service));
+        self.active.insert(service.spec.name.clone(), Arc::clone(&service));
         Some(service)
     }
 
@@ -144,10 +181,8 @@ impl Snapshot {
         self.rebuild();
     }
 
-    pub(super) fn set_directory(&mut self, directory: Option<Directory>) {
-        if let Some(directory) = directory {
-            self.directory = Arc::new(directory);
-        }
+    pub(super) fn set_directory(&mut self, directory: Arc<Directory>) {
+        self.directory = directory;
         self.rebuild();
     }
 
@@ -179,12 +214,12 @@ impl Snapshot {
             Some(old) if old.is_built_from(&spec) => Arc::clone(old),
             _ => {
                 // Hosts that match one pattern are counted together.
-                let is_kin = |other: &&Arc<Service>| other.name == spec.name;
+                let is_kin = |other: &&Arc<Service>| other.spec.name == spec.name;
                 let kin =
                     (spec.origin == Origin::External).then(|| self.external.values().find(is_kin));
                 let metrics = old.or(kin.flatten()).map(|service| Arc::clone(&service.metrics));
                 let old = old.map(Arc::as_ref);
-                Arc::new(Service::new(spec, old, metrics.unwrap_or_default(), self.zone.as_deref()))
+                Arc::new(Service::new(spec, old, metrics.unwrap_or_default(), self.zone.clone()))
             }
         }
     }
@@ -195,34 +230,39 @@ impl Snapshot {
         let (name, origin, instances) = match (fixed, self.directory.get_key_value(name)) {
             (Some((name, instances)), _) => (name, Origin::Rules, Arc::clone(instances)),
             (None, Some((name, instances))) => (name, Origin::Registry, Arc::clone(instances)),
-            (None, None) => (listed?.0, Origin::Rules, Arc::default()),
+            (None, None) => match self.offered.get(name) {
+                Some(name) => (name, Origin::Pending, Arc::default()),
+                None => (listed?.0, Origin::Rules, Arc::default()),
+            },
         };
-        let policy = Arc::clone(self.rules.policy(name.as_str()));
-        Some(Spec { name: name.clone(), origin, instances, policy })
+        Some(self.spec_of(name, origin, instances))
+    }
+
+    fn spec_of(&self, name: &ServiceName, origin: Origin, instances: Instances) -> Spec {
+        let rules = self.rules.of(name.as_str());
+        let (policy, routes) = (Arc::clone(&rules.policy), Arc::clone(&rules.routes));
+        let blocked = self.rules.blocks(name.as_str());
+        Spec { name: name.clone(), origin, instances, policy, routes, blocked }
     }
 
     fn departed_spec(&self, old: &Service, now: Instant) -> Option<Spec> {
-        let since = match old.origin {
+        let since = match old.spec.origin {
             Origin::Registry => now,
             Origin::Departed(since) if now < since + REMEMBER_DEPARTED => since,
             _ => return None,
         };
-        Some(Spec {
-            name: old.name.clone(),
-            origin: Origin::Departed(since),
-            instances: Arc::default(),
-            policy: Arc::clone(&self.rules.defaults),
-        })
+        Some(self.spec_of(&old.spec.name, Origin::Departed(since), Arc::default()))
     }
 
     fn external_spec(&self, (address, secure): &ExternalKey) -> Option<Spec> {
         let host = self.rules.external_hosts.iter().find(|host| host.matches(address))?;
         let plain = Instance::new(address.to_string(), address.clone(), Metadata::default());
-        Some(Spec {
-            name: host.name.clone(),
-            origin: Origin::External,
-            instances: [Arc::new(Instance { secure: *secure, ..plain })].into(),
-            policy: Arc::clone(&self.rules.defaults),
-        })
+        let instances = [Arc::new(Instance { secure: *secure, ..plain })].into();
+        let mut spec = self.spec_of(&host.name, Origin::External, instances);
+        // What filters add is meant for the mesh, and may be a credential.
+        if spec.policy.filters.is_some() {
+            Arc::make_mut(&mut spec.policy).filters = None;
+        }
+        Some(spec)
     }
 }

@@ -26,16 +26,17 @@ pub fn service(service: &Service) -> Value {
     let now = Instant::now();
     let endpoints: HashMap<_, _> =
         service.endpoints.iter().map(|e| (&e.instance.address, e)).collect();
-    let instances = service.instances.iter().map(|listed| {
+    let instances = service.spec.instances.iter().map(|listed| {
         let endpoint = endpoints.get(&listed.address).filter(|e| e.instance.id == listed.id);
         instance(listed, endpoint.copied(), now)
     });
-    let instances: Vec<_> = instances.collect();
+    // Those of a service that is not in use are known only to the control plane.
+    let instances = (service.spec.origin != Origin::Pending).then(|| instances.collect::<Vec<_>>());
     json!({
-        "name": service.name.as_str(),
-        "source": if service.origin == Origin::Rules { "rules" } else { "registry" },
-        "balancer": service.policy.balancer.name(),
-        "circuit": circuit(service, now),
+        "name": service.spec.name.as_str(),
+        "source": if service.spec.origin == Origin::Rules { "rules" } else { "registry" },
+        "balancer": service.spec.policy.balancer.name(),
+        "circuit": service.whole().circuit(now),
         "instances": instances,
     })
 }
@@ -69,11 +70,11 @@ fn instance(listed: &Instance, endpoint: Option<&Endpoint>, now: Instant) -> Val
 
 /// The instances that are up, as Spring's `ServiceInstance`.
 pub fn hosts(service: &Service) -> Value {
-    let up = service.instances.iter().filter(|instance| instance.status == Status::Up);
+    let up = service.spec.instances.iter().filter(|instance| instance.status == Status::Up);
     up.map(|instance| {
         let scheme = if instance.secure { "https" } else { "http" };
         json!({
-            "serviceId": service.name.as_str().to_uppercase(),
+            "serviceId": service.spec.name.as_str().to_uppercase(),
             "instanceId": instance.id,
             "host": instance.address.host(),
             "port": instance.address.port(),
@@ -90,22 +91,23 @@ pub fn hosts(service: &Service) -> Value {
 pub fn rules(catalog: &Catalog) -> Value {
     let layers = catalog.layers.lock();
     let source = &catalog.snapshot().rules.source;
-    json!({"version": rules::version(source), "sources": *layers, "rules": rules::to_json(source)})
+    json!({"version": rules::version(source), "sources": layers.to_json(), "rules": rules::to_json(source)})
 }
 
 pub fn metrics(snapshot: &Snapshot) -> String {
     let now = Instant::now();
     let mut by_name = BTreeMap::new();
     for service in snapshot.services() {
-        by_name.entry(&service.name).or_insert(service);
+        by_name.entry(&service.spec.name).or_insert(service);
     }
     let services = by_name.into_iter().map(|(name, service)| {
         let ejected = service.endpoints.iter().filter(|e| e.ejection(now).is_some()).count();
-        let circuit_open = circuit(service, now) != Circuit::Closed;
-        let bulkhead = &service.state.guards.lock().bulkhead;
+        let circuit_open =
+            service.targets().iter().any(|target| target.circuit(now) != Circuit::Closed);
+        let (in_flight, queued) = service.scopes.calls();
         let gauges = Gauges {
-            in_flight: bulkhead.active().into(),
-            queued: bulkhead.queued().into(),
+            in_flight,
+            queued,
             endpoints: service.endpoints.len() as u64,
             ejected: ejected as u64,
             circuit_open,
@@ -113,8 +115,4 @@ pub fn metrics(snapshot: &Snapshot) -> String {
         (name, &*service.metrics, gauges)
     });
     observe::render_services(&services.collect::<Vec<_>>())
-}
-
-fn circuit(service: &Service, now: Instant) -> Circuit {
-    service.state.guards.lock().breaker.circuit(&service.policy.breaker, now)
 }

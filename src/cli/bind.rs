@@ -5,7 +5,6 @@ use std::{
     net::{SocketAddr, TcpListener},
 };
 
-use axum::Router;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::TcpSocket;
 
@@ -33,13 +32,6 @@ pub fn bind(flag: &str, address: SocketAddr) -> Result<TcpListener, String> {
         }
         _ => format!("cannot listen on {address}: {error}; choose another address with --{flag}"),
     })
-}
-
-/// Serves `routes` in the background, for ever.
-pub fn serve(listener: TcpListener, routes: Router) -> io::Result<()> {
-    let listener = tokio::net::TcpListener::from_std(listener)?;
-    tokio::spawn(async { axum::serve(listener, routes).await });
-    Ok(())
 }
 
 /// The usual soft limit of 1024 descriptors is less than one service's default limit needs.

@@ -1,75 +1,172 @@
 //! `outrigger control`.
 
-use std::{net::SocketAddr, path::PathBuf, process::ExitCode};
+use std::{
+    error::Error, net::SocketAddr, path::PathBuf, process::ExitCode, sync::Arc, time::Duration,
+};
 
-use clap::{ArgAction, Args};
+use axum::Router;
+use clap::Args;
 
 use super::{
     Common, Ended,
     bind::{self, bind},
-    values::{self, Unechoed},
+    values::{self, Switch, Unechoed},
 };
 use crate::{
     admin,
-    control::{self, RulesFeed},
+    control::{
+        Secrets,
+        plane::{Hub, grpc_routes},
+    },
     lifecycle::Signals,
-    model::cause_of,
-    net::WebUrl,
+    net::{self, WebUrl},
     observe::ProcessMetrics,
-    registry::eureka::server::EmbeddedRegistry,
-    rules::{CaFiles, RulesFile},
+    proto,
+    registry::{
+        self, Discover,
+        eureka::{self, server::EmbeddedRegistry},
+    },
+    rules::{self, CaFiles, Watched},
+    tls,
 };
+
+/// Changes to the embedded registry that come in a burst are read together.
+const EMBEDDED_PAUSE: Duration = Duration::from_millis(20);
 
 #[derive(Args)]
 pub struct Settings {
-    /// The rules to stream to sidecars, read again when they change
+    /// The rules to stream to sidecars: a file or a directory, read again when it changes
     #[arg(long, value_name = "PATH")]
     rules: Option<PathBuf>,
     /// The fleet's Eureka servers, separated by commas. With none, the embedded registry is served
     #[arg(long, value_name = "URLS", value_delimiter = ',', value_parser = Unechoed(values::url))]
     eureka: Vec<WebUrl>,
+    /// How often to fetch their changes
+    #[arg(long, value_name = "TIME", default_value = "2s", value_parser = values::interval)]
+    fetch_interval: Duration,
     /// Where sidecars connect, with gRPC
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:15010", value_parser = values::listen_address)]
     listen: SocketAddr,
-    /// Where /metrics and the embedded registry's /eureka are
+    /// Where /sidecars, /metrics and the embedded registry's /eureka are
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8761", value_parser = values::listen_address)]
     http_listen: SocketAddr,
     /// Whether the embedded registry holds on to leases when many go silent at once
-    #[arg(long, value_name = "BOOL", default_value = "true", action = ArgAction::Set, value_parser = values::boolean)]
+    #[arg(long, value_name = "BOOL", default_value = "true", action = clap::ArgAction::Set, value_parser = values::boolean)]
     self_preservation: bool,
+
+    /// The bearer token that sidecars must present
+    #[arg(long, help_heading = "Security", value_parser = Unechoed(values::token))]
+    token: Option<String>,
+    /// A file of such tokens, one to a line
+    #[arg(long, help_heading = "Security", value_name = "FILE")]
+    token_file: Option<PathBuf>,
+    /// Basic auth for the HTTP port
+    #[arg(long, help_heading = "Security", value_name = "USER:PASSWORD", value_parser = Unechoed(values::login))]
+    http_auth: Option<String>,
+    /// A file of such logins, one to a line
+    #[arg(long, help_heading = "Security", value_name = "FILE")]
+    http_auth_file: Option<PathBuf>,
+    /// A PEM certificate chain, which turns on TLS for the stream
+    #[arg(long, help_heading = "Security", value_name = "FILE")]
+    tls_cert: Option<PathBuf>,
+    /// Its private key
+    #[arg(long, help_heading = "Security", value_name = "FILE")]
+    tls_key: Option<PathBuf>,
+    /// Use TLS on the HTTP port too
+    #[arg(long, help_heading = "Security", switch = true)]
+    http_tls: bool,
+    /// Start without credentials even though other hosts can connect
+    #[arg(long, help_heading = "Security", switch = true)]
+    insecure: bool,
     #[command(flatten)]
     common: Common,
+}
+
+struct Security {
+    tokens: Option<Secrets>,
+    logins: Option<Secrets>,
+    tls: Option<Arc<rustls::ServerConfig>>,
+}
+
+impl Settings {
+    fn security(&self) -> Result<Security, Box<dyn Error>> {
+        let tokens = Secrets::new(self.token.as_ref(), self.token_file.as_ref())?;
+        let logins = Secrets::new(self.http_auth.as_ref(), self.http_auth_file.as_ref())?;
+        let tls = match (&self.tls_cert, &self.tls_key) {
+            (Some(certificate), Some(key)) => Some(tls::server_config(certificate, key)?),
+            (None, None) if !self.http_tls => None,
+            _ => return Err("TLS needs both --tls-cert and --tls-key".into()),
+        };
+        for (flag, address, credential, is_guarded, is_encrypted) in [
+            ("--listen", self.listen, "--token", tokens.is_some(), tls.is_some()),
+            ("--http-listen", self.http_listen, "--http-auth", logins.is_some(), self.http_tls),
+        ] {
+            if address.ip().to_canonical().is_loopback() {
+                continue;
+            }
+            if !is_guarded && !self.insecure {
+                return Err(format!(
+                    "{flag} {address} is open to other hosts; set {credential} or {credential}-file, \
+                     or --insecure to let anyone in"
+                )
+                .into());
+            }
+            if !is_guarded || !is_encrypted {
+                tracing::warn!(%address, is_guarded, is_encrypted, "a port is open to other hosts without full protection");
+            }
+        }
+        Ok(Security { tokens, logins, tls })
+    }
 }
 
 pub async fn run(settings: Settings) -> Ended {
     settings.common.start_logging();
     let mut signals = Signals::new()?;
-    let mut routes = admin::control_routes(ProcessMetrics::install()?);
+    let metrics = ProcessMetrics::install()?;
     bind::raise_descriptor_limit();
+    let Security { tokens, logins, tls } = settings.security()?;
 
-    let opened = settings.rules.map(|path| RulesFile::open(&path, CaFiles::unread)).transpose()?;
-    let (file, rules) = opened.unzip();
-    let feed = RulesFeed::new(rules.unwrap_or_default());
-    if let Some(mut file) = file {
-        let feed = feed.clone();
+    let (watched, rules) =
+        settings.rules.as_ref().map(|path| Watched::open(path, CaFiles::unread)).unzip();
+    let rules =
+        rules.transpose()?.unwrap_or_else(|| rules::versioned(proto::Rules::default(), None));
+    let embedded =
+        settings.eureka.is_empty().then(|| EmbeddedRegistry::new(settings.self_preservation));
+    let hub = Hub::start(rules, embedded.as_ref().map(EmbeddedRegistry::id).unwrap_or_default());
+    if let Some(mut watched) = watched {
+        let hub = Arc::clone(&hub);
         tokio::spawn(async move {
             loop {
-                feed.offer(file.changed().await);
+                hub.set_rules(watched.changed().await);
             }
         });
     }
-    if settings.eureka.is_empty() {
-        let registry = EmbeddedRegistry::new(settings.self_preservation);
-        routes = routes.merge(registry.routes());
-        tokio::spawn(registry.expire_leases());
-    }
+    let (grpc, registry) = if let Some(embedded) = embedded {
+        tokio::spawn(follow(embedded.changes(), EMBEDDED_PAUSE, Arc::clone(&hub)));
+        tokio::spawn(embedded.clone().expire_leases());
+        (grpc_routes(Arc::clone(&hub), embedded.clone(), tokens).await?, embedded.routes())
+    } else {
+        let discovery = eureka::Discovery::new(settings.eureka.clone());
+        tokio::spawn(follow(discovery, settings.fetch_interval, Arc::clone(&hub)));
+        (
+            grpc_routes(Arc::clone(&hub), eureka::Reader::new(settings.eureka), tokens).await?,
+            Router::new(),
+        )
+    };
 
-    let streams = tokio::net::TcpListener::from_std(bind("listen", settings.listen)?)?;
-    bind::serve(bind("http-listen", settings.http_listen)?, routes)?;
+    net::serve(bind("listen", settings.listen)?, grpc, tls.clone())?;
+    let http = admin::control_routes(hub, metrics, registry, logins);
+    net::serve(
+        bind("http-listen", settings.http_listen)?,
+        http,
+        tls.filter(|_| settings.http_tls),
+    )?;
     tracing::info!(version = env!("CARGO_PKG_VERSION"), "started");
-    tokio::select! {
-        served = control::serve(streams, feed) => served.map_err(|error| cause_of(&error))?,
-        _ = signals.next() => tracing::info!("stopped"),
-    }
+    signals.next().await;
+    tracing::info!("stopped");
     Ok(ExitCode::SUCCESS)
+}
+
+async fn follow(registry: impl Discover, interval: Duration, hub: Arc<Hub>) {
+    registry::follow(registry, interval, |listing| hub.set_listing(listing)).await;
 }

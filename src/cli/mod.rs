@@ -46,7 +46,7 @@ enum Command {
     Control(Box<control::Settings>),
     /// Check a rules file; exit 0 if it is valid, and 1 with the line, key and cause if not
     Check {
-        /// YAML or JSON
+        /// A YAML or JSON file, or a directory of them
         file: PathBuf,
     },
     /// Start a small mesh on this machine, and show it at work

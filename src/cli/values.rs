@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use clap::{Arg, Command, builder::TypedValueParser, error::ErrorKind};
+use clap::{Arg, ArgAction, Command, builder::TypedValueParser, error::ErrorKind};
 
 use crate::{
     document,
@@ -68,6 +68,39 @@ pub fn url(text: &str) -> Result<WebUrl, String> {
 /// The scheme may be left out.
 pub fn control_url(text: &str) -> Result<WebUrl, String> {
     if text.contains("://") { text.parse() } else { format!("http://{}", text.trim()).parse() }
+}
+
+pub fn token(text: &str) -> Result<String, String> {
+    let token = text.trim();
+    let is_sound = !token.is_empty() && token.bytes().all(|byte| byte.is_ascii_graphic());
+    if is_sound {
+        Ok(token.into())
+    } else {
+        Err("a token is printable ASCII, without spaces".into())
+    }
+}
+
+pub fn login(text: &str) -> Result<String, String> {
+    let has_both = text
+        .split_once(':')
+        .is_some_and(|(user, password)| !user.is_empty() && !password.is_empty());
+    if has_both { Ok(text.into()) } else { Err("write it as USER:PASSWORD".into()) }
+}
+
+pub trait Switch {
+    /// Makes a flag that needs no value, and yet can take one from the environment or a file.
+    fn switch(self, _: bool) -> Self;
+}
+
+impl Switch for Arg {
+    fn switch(self, _: bool) -> Self {
+        let flag =
+            self.action(ArgAction::Set).num_args(0..=1).require_equals(true).value_name("BOOL");
+        flag.default_value("false")
+            .hide_default_value(true)
+            .default_missing_value("true")
+            .value_parser(boolean)
+    }
 }
 
 #[derive(Clone)]

@@ -1,14 +1,10 @@
 //! The two ends of the stream between sidecars and the control plane.
 
-mod client;
-mod server;
+pub mod client;
+mod credentials;
+pub mod plane;
 
-use std::time::Duration;
+pub use credentials::{InstanceKey, Secrets};
 
-pub use client::follow;
-pub use server::{RulesFeed, serve};
-
-/// Each end pings a silent connection this often, and drops it when no answer comes in as long.
-const KEEP_ALIVE: Duration = Duration::from_secs(5);
-/// Above the largest rules file.
-const MAX_MESSAGE_BYTES: usize = 32 << 20;
+/// Above the largest rules file, and a service of 100,000 instances.
+const MAX_MESSAGE_BYTES: usize = 64 << 20;

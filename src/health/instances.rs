@@ -25,11 +25,11 @@ pub async fn check_instances(catalog: Arc<Catalog>) {
     loop {
         let mut before = std::mem::take(&mut running);
         for service in catalog.snapshot().services() {
-            let Some(rule) = &service.policy.health_check else { continue };
+            let Some(rule) = &service.spec.policy.health_check else { continue };
             for endpoint in &service.endpoints {
                 let unchanged = before.remove(&endpoint.pool_key).filter(|(old, _)| old == rule);
                 let entry = unchanged.unwrap_or_else(|| {
-                    let (name, state) = (service.name.clone(), Arc::clone(&endpoint.state));
+                    let (name, state) = (service.spec.name.clone(), Arc::clone(&endpoint.state));
                     let task = check(
                         name,
                         endpoint.dial.clone(),

@@ -18,7 +18,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     health::{Probe, Streak},
-    model::Status,
+    model::{Stamped, Status, unix_millis},
 };
 
 const FAILURES_FOR_DOWN: u32 = 2;
@@ -29,12 +29,18 @@ const LEAST_PROBE_TIMEOUT: Duration = Duration::from_secs(1);
 pub async fn watch_app(
     probe: Probe,
     every: Duration,
-    status: watch::Sender<Status>,
+    status: watch::Sender<Stamped>,
     draining: CancellationToken,
 ) {
     let set = |new| {
         metrics::gauge!("outrigger_app_up").set(u8::from(new == Status::Up));
-        status.send_if_modified(|old| std::mem::replace(old, new) != new)
+        status.send_if_modified(|old| {
+            let is_change = old.status != new;
+            if is_change {
+                *old = Stamped { status: new, at: unix_millis().max(old.at + 1) };
+            }
+            is_change
+        })
     };
     set(Status::Starting);
     let checks = async {
@@ -43,7 +49,7 @@ pub async fn watch_app(
         loop {
             ticks.tick().await;
             let result = probe.run(every.max(LEAST_PROBE_TIMEOUT)).await;
-            let (in_a_row, current) = (streak.extend(result.is_ok()), *status.borrow());
+            let (in_a_row, current) = (streak.extend(result.is_ok()), status.borrow().status);
             match result {
                 Ok(()) if set(Status::Up) => tracing::info!("the app is UP"),
                 Err(cause) if current == Status::Starting && in_a_row == 1 => {

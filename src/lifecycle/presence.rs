@@ -1,12 +1,12 @@
 //! Keeping a registry's record of the app true.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    model::Status,
+    model::{Stamped, Status},
     registry::{self, Error, Register},
 };
 
@@ -14,14 +14,15 @@ use crate::{
 pub async fn stay_registered(
     mut registry: impl Register,
     heartbeat: Duration,
-    mut status: watch::Receiver<Status>,
+    mut status: watch::Receiver<Stamped>,
+    renew_now: Arc<Notify>,
     leaving: CancellationToken,
 ) {
     let mut backoff = registry::backoff(heartbeat);
     // What the registry is known to hold.
     let mut published = None;
     loop {
-        let wanted = *status.borrow_and_update();
+        let wanted = status.borrow_and_update().status;
         // `leaving` does not cut this short, or the cancel could overtake a registration.
         let result = tokio::select! {
             result = update(&mut registry, &mut published, wanted) => result,
@@ -45,6 +46,7 @@ pub async fn stay_registered(
             biased;
             Ok(()) = status.changed() => {}
             () = leaving.cancelled() => break,
+            () = renew_now.notified() => {}
             () = tokio::time::sleep(wait) => {}
         }
     }

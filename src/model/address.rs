@@ -64,6 +64,10 @@ impl Address {
         self.port
     }
 
+    pub fn is_loopback(&self) -> bool {
+        &*self.host == "localhost" || self.ip().is_some_and(|ip| ip.is_loopback())
+    }
+
     pub fn ip(&self) -> Option<IpAddr> {
         self.host.parse().ok()
     }

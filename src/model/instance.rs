@@ -2,7 +2,7 @@ use std::{collections::BTreeMap, fmt, net::IpAddr, sync::Arc};
 
 use serde::{Serialize, Serializer};
 
-use super::{Address, ServiceName};
+use super::{Address, Lane, ServiceName};
 
 /// The instances of one service, whatever their status.
 pub type Instances = Arc<[Arc<Instance>]>;
@@ -49,6 +49,19 @@ impl fmt::Display for Status {
     }
 }
 
+/// A status, and when it began, in milliseconds since 1970.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Stamped {
+    pub status: Status,
+    pub at: u64,
+}
+
+impl Stamped {
+    pub fn now(status: Status) -> Self {
+        Self { status, at: super::unix_millis() }
+    }
+}
+
 /// Pairs sorted by key. A slice rather than a map, because a sidecar may hold thousands.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Metadata(Box<[(Box<str>, Box<str>)]>);
@@ -91,6 +104,10 @@ pub struct Instance {
     pub weight: f64,
     pub backup: bool,
     pub metadata: Metadata,
+    /// When the instance last changed its record, in milliseconds on its own clock; 0 if unknown.
+    pub revision: u64,
+    /// What an operator has set its status to, in place of UP.
+    pub status_override: Option<Status>,
 }
 
 impl Instance {
@@ -103,10 +120,37 @@ impl Instance {
             ip: None,
             secure: false,
             status: Status::Up,
-            weight: weight.filter(|weight| *weight >= 0.0).map_or(1.0, |w| w.min(MAX_WEIGHT)),
+            weight: weight.map_or(1.0, Self::bounded_weight),
+            revision: 0,
+            status_override: None,
             backup: false,
             metadata,
         }
+    }
+
+    pub fn bounded_weight(weight: f64) -> f64 {
+        match weight {
+            0.0 => 0.0,
+            0.0.. => weight.clamp(1.0 / MAX_WEIGHT, MAX_WEIGHT),
+            _ => 1.0,
+        }
+    }
+
+    /// Whether two lists say the same; quick where they share their memory.
+    pub fn all_same(a: &Instances, b: &Instances) -> bool {
+        Arc::ptr_eq(a, b)
+            || (a.len() == b.len() && a.iter().zip(&**b).all(|(a, b)| Arc::ptr_eq(a, b) || a == b))
+    }
+
+    /// Whether `address` is this instance's, by its host name or by its IP address.
+    pub fn is_at(&self, address: &Address) -> bool {
+        let by_ip = self.ip.is_some() && self.ip == address.ip();
+        self.address.port() == address.port()
+            && (by_ip || self.address.host().eq_ignore_ascii_case(address.host()))
+    }
+
+    pub fn lane(&self) -> Option<Lane> {
+        self.metadata.get(Lane::METADATA).and_then(Lane::new)
     }
 
     pub fn zone(&self) -> Option<&str> {

@@ -2,11 +2,15 @@
 
 mod address;
 mod instance;
+mod lane;
 mod name;
 mod outcome;
 
+use std::time::{SystemTime, UNIX_EPOCH};
+
 pub use address::Address;
-pub use instance::{Directory, Instance, Instances, Metadata, Status};
+pub use instance::{Directory, Instance, Instances, Metadata, Stamped, Status};
+pub use lane::Lane;
 pub use name::ServiceName;
 pub use outcome::{Category, GrpcStatus, Outcome};
 
@@ -20,4 +24,13 @@ pub fn cause_of(error: &dyn std::error::Error) -> String {
         }
     }
     text
+}
+
+/// Milliseconds since 1970.
+pub fn millis_of(time: SystemTime) -> u64 {
+    time.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64
+}
+
+pub fn unix_millis() -> u64 {
+    millis_of(SystemTime::now())
 }

@@ -5,6 +5,8 @@ use http::{HeaderMap, StatusCode};
 pub enum Category {
     BadRequest,
     UnknownService,
+    Denied,
+    Injected,
     RateLimited,
     ConnectFailed,
     UpstreamReset,
@@ -19,6 +21,8 @@ impl Category {
         match self {
             Self::BadRequest => "bad_request",
             Self::UnknownService => "unknown_service",
+            Self::Denied => "denied",
+            Self::Injected => "injected",
             Self::RateLimited => "rate_limited",
             Self::ConnectFailed => "connect_failed",
             Self::UpstreamReset => "upstream_reset",
@@ -33,9 +37,10 @@ impl Category {
         match self {
             Self::BadRequest => StatusCode::BAD_REQUEST,
             Self::UnknownService => StatusCode::NOT_FOUND,
+            Self::Denied => StatusCode::FORBIDDEN,
             Self::RateLimited => StatusCode::TOO_MANY_REQUESTS,
             Self::ConnectFailed | Self::UpstreamReset => StatusCode::BAD_GATEWAY,
-            Self::NoEndpoints | Self::CircuitOpen | Self::Overloaded => {
+            Self::NoEndpoints | Self::CircuitOpen | Self::Overloaded | Self::Injected => {
                 StatusCode::SERVICE_UNAVAILABLE
             }
             Self::Timeout => StatusCode::GATEWAY_TIMEOUT,
@@ -45,6 +50,7 @@ impl Category {
     pub fn grpc_status(self) -> GrpcStatus {
         GrpcStatus(match self {
             Self::Timeout => 4,
+            Self::Denied => 7,
             Self::RateLimited => 8,
             Self::UnknownService => 12,
             Self::BadRequest => 13,
@@ -67,13 +73,15 @@ pub enum Outcome {
 }
 
 impl Outcome {
-    pub const ALL: [Self; 13] = [
+    pub const ALL: [Self; 15] = [
         Self::Success,
         Self::ClientError,
         Self::ServerError,
         Self::Cancelled,
         Self::Error(Category::BadRequest),
         Self::Error(Category::UnknownService),
+        Self::Error(Category::Denied),
+        Self::Error(Category::Injected),
         Self::Error(Category::RateLimited),
         Self::Error(Category::ConnectFailed),
         Self::Error(Category::UpstreamReset),

@@ -1,11 +1,13 @@
-//! Outgoing connections, and the small HTTP client for everything but proxied calls.
+//! Connections, and the small HTTP client and server for everything but proxied calls.
 
 mod dial;
 mod fetch;
 mod resolve;
+mod serve;
 mod stream;
 
 pub use dial::{Dial, DialError, Secure};
 pub use fetch::{Fetch, FetchError, Fetched, WebUrl};
 pub use resolve::resolve;
+pub use serve::{Peer, accept, serve};
 pub use stream::Stream;

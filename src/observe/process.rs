@@ -3,12 +3,15 @@
 use metrics::{describe_counter, describe_gauge};
 use metrics_exporter_prometheus::{BuildError, PrometheusBuilder, PrometheusHandle};
 
-const COUNTERS: [(&str, &str); 5] = [
+const COUNTERS: [(&str, &str); 8] = [
     ("outrigger_unknown_service_total", "Calls that named no known service."),
     ("outrigger_registry_fetches_total", "Fetches of the registry, by result."),
     ("outrigger_registry_updates_total", "Registrations and heartbeats, by result."),
     ("outrigger_registry_skipped_instances_total", "Listed instances without a usable address."),
     ("outrigger_rules_loads_total", "Changes of rules, by source and result."),
+    ("outrigger_state_write_failures_total", "Failed writes of the state file."),
+    ("outrigger_control_reports_total", "Status reports from sidecars, by result."),
+    ("outrigger_control_refused_total", "Streams and requests refused for their credentials."),
 ];
 
 const GAUGES: [(&str, &str); 6] = [

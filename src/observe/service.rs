@@ -30,9 +30,12 @@ pub enum Event {
     Fallback,
     Collapsed,
     Connection,
+    LaneFallback,
+    Mirrored,
+    MirrorSkipped,
 }
 
-const EVENTS: [(&str, &str); 7] = [
+const EVENTS: [(&str, &str); 10] = [
     ("outrigger_retries_total", "Attempts that followed a failed one."),
     ("outrigger_rescues_total", "Attempts that were sent beside a silent one."),
     ("outrigger_retry_budget_exhausted_total", "Retries and rescues that the budget refused."),
@@ -40,6 +43,9 @@ const EVENTS: [(&str, &str); 7] = [
     ("outrigger_fallbacks_total", "Failed calls that got the fallback."),
     ("outrigger_collapsed_requests_total", "Calls that shared another call's response."),
     ("outrigger_upstream_connections_total", "Connections opened to instances."),
+    ("outrigger_lane_fallbacks_total", "Marked calls that went to unmarked instances."),
+    ("outrigger_mirrored_requests_total", "Calls that were copied to a mirror."),
+    ("outrigger_mirror_skipped_total", "Calls that were to be copied and could not be."),
 ];
 
 #[derive(Debug, Default)]
@@ -57,6 +63,11 @@ impl ServiceMetrics {
         self.calls[outcome.index()].fetch_add(1, Relaxed);
         self.latencies[BUCKETS.partition_point(|bound| *bound < micros)].fetch_add(1, Relaxed);
         self.total_micros.fetch_add(micros, Relaxed);
+    }
+
+    /// All that have ended.
+    pub fn calls(&self) -> u64 {
+        self.calls.iter().map(|count| count.load(Relaxed)).sum()
     }
 
     pub fn count(&self, event: Event) {

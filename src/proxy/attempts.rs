@@ -20,7 +20,7 @@ use super::{
 };
 use crate::{
     backoff,
-    catalog::{Lease, Refusal, Service, Tried},
+    catalog::{Lease, Refusal, Target, Tried},
     document::MAX_DURATION,
     model::{Category, Outcome},
     observe::{Event, Passport},
@@ -32,7 +32,7 @@ pub type Ending = Result<(Answer, Lease, Instant), Fault>;
 
 pub async fn run(
     pool: &Pool,
-    service: &Arc<Service>,
+    target: &Arc<Target>,
     call: &Call,
     key: Option<u64>,
     passport: &mut Passport,
@@ -40,7 +40,7 @@ pub async fn run(
 ) -> Ending {
     let mut attempts = Attempts {
         pool,
-        service,
+        target,
         call,
         key,
         passport,
@@ -55,7 +55,7 @@ pub async fn run(
         last_fault: None,
     };
     // A call that waited in the queue starts its attempt later than it began.
-    let mut now = if service.policy.limits.max_queued > 0 { Instant::now() } else { now };
+    let mut now = if target.policy.limits.max_queued > 0 { Instant::now() } else { now };
     if !attempts.launch(false, now) {
         return attempts.give_up(now);
     }
@@ -81,7 +81,7 @@ pub async fn run(
 
 struct Attempts<'a> {
     pool: &'a Pool,
-    service: &'a Arc<Service>,
+    target: &'a Arc<Target>,
     call: &'a Call,
     key: Option<u64>,
     passport: &'a mut Passport,
@@ -108,25 +108,25 @@ struct Attempt<'a> {
 impl<'a> Attempts<'a> {
     /// False when no instance has room.
     fn launch(&mut self, is_rescue: bool, now: Instant) -> bool {
-        let Self { pool, service, call, .. } = *self;
+        let Self { pool, target, call, .. } = *self;
         self.tried.set_busy(self.running.iter().flatten().next().map(|attempt| &attempt.lease));
         let Some(slot) = self.running.iter_mut().find(|slot| slot.is_none()) else { return false };
-        let Some(lease) = service.lease(self.key, &self.tried, now) else { return false };
+        let Some(lease) = target.lease(self.key, &self.tried, now) else { return false };
 
-        let endpoint = &service.endpoints[lease.index()];
-        let exchange: Pin<Box<dyn Future<Output = _>>> = if call.goes_as_http2(&service.policy) {
-            Box::pin(exchange::http2(pool, service, endpoint, call, now))
+        let endpoint = &target.endpoints[lease.index()];
+        let exchange: Pin<Box<dyn Future<Output = _>>> = if call.goes_as_http2(&target.policy) {
+            Box::pin(exchange::http2(pool, target, endpoint, call, now))
         } else {
-            Box::pin(exchange::http1(pool, service, endpoint, call, now))
+            Box::pin(exchange::http1(pool, target, endpoint, call, now))
         };
         *slot = Some(Attempt { exchange, lease, is_rescue });
         if self.made > 0 {
-            service.metrics.count(if is_rescue { Event::Rescue } else { Event::Retry });
+            target.metrics.count(if is_rescue { Event::Rescue } else { Event::Retry });
         }
         self.made += 1;
 
-        let rule = &service.policy.retry;
-        self.may_rescue &= !is_rescue && self.made < rule.attempts && service.endpoints.len() > 1;
+        let rule = &target.policy.retry;
+        self.may_rescue &= !is_rescue && self.made < rule.attempts && target.endpoints.len() > 1;
         self.rescue_at = rule.rescue_after.filter(|_| self.may_rescue).map(|after| now + after);
         true
     }
@@ -152,12 +152,15 @@ impl<'a> Attempts<'a> {
         now: Instant,
     ) -> Option<Ending> {
         let outcome = answer.outcome(self.call);
-        attempt.lease.answer(now);
+        attempt.lease.answer(self.call.last_sent(), now);
         self.note(&attempt, outcome, Some(answer.response.status().as_u16()), now);
         if outcome != Outcome::Success {
             self.tried.add(&attempt.lease, outcome);
             let asked_wait = retry::retry_after(answer.response.headers(), SystemTime::now());
-            if self.plan_retry(answer.setback(self.call), asked_wait, now) {
+            let may_do_better =
+                outcome == Outcome::ServerError && self.running.iter().any(Option::is_some);
+            if self.plan_retry(answer.setback(self.call), asked_wait, now) || may_do_better {
+                attempt.lease.release();
                 attempt.lease.settle(outcome, now);
                 self.discard_held(now);
                 // The retry takes the body over, which breaks an exchange that is still sending it.
@@ -182,24 +185,24 @@ impl<'a> Attempts<'a> {
             attempt.lease.excuse(now);
             self.note(&attempt, Outcome::Cancelled, None, now);
             let cause = format!("the request's body broke off: {cause}");
-            return Some(Err(Fault::new(Category::BadRequest, self.service, cause)));
+            return Some(Err(Fault::bad_request(self.target, cause)));
         }
         let outcome = Outcome::Error(failure.category);
         if failure.category != Category::Timeout {
-            attempt.lease.answer(now);
+            attempt.lease.answer(self.call.last_sent(), now);
         }
         attempt.lease.settle(outcome, now);
         self.note(&attempt, outcome, None, now);
         self.tried.add(&attempt.lease, outcome);
         let cause = format!("{}: {}", attempt.lease.endpoint().instance.address, failure.cause);
-        self.last_fault = Some(Fault::new(failure.category, self.service, cause));
+        self.last_fault = Some(Fault::new(failure.category, self.target, cause));
         self.plan_retry(failure.setback, None, now);
         None
     }
 
     /// Decides whether to try again, and when.
     fn plan_retry(&mut self, setback: Setback, asked_wait: Option<Duration>, now: Instant) -> bool {
-        let rule = &self.service.policy.retry;
+        let rule = &self.target.policy.retry;
         if self.made >= rule.attempts
             || !retry::may_repeat(rule, &self.call.method, setback)
             || !self.call.is_replayable()
@@ -209,8 +212,8 @@ impl<'a> Attempts<'a> {
         if self.retry_at.is_some() {
             return true;
         }
-        let visited = self.tried.count() + self.running.iter().flatten().count();
-        let returns = visited >= self.service.endpoints.len();
+        self.tried.set_busy(self.running.iter().flatten().next().map(|attempt| &attempt.lease));
+        let returns = !self.target.has_untried(&self.tried, now);
         // One instance's trouble, and its `Retry-After`, is no reason to wait before asking another.
         let asked_wait = asked_wait.filter(|_| returns).unwrap_or_default();
         let wait = if self.made == 1 && !returns {
@@ -221,7 +224,7 @@ impl<'a> Attempts<'a> {
         let in_time =
             wait <= rule.max_backoff && self.deadline(now).is_none_or(|(at, _)| now + wait < at);
         // What was never sent adds no load, so an instance's sudden death costs no budget.
-        let granted = in_time && (setback == Setback::NotSent || self.service.withdraw_retry(now));
+        let granted = in_time && (setback == Setback::NotSent || self.target.withdraw_retry(now));
         self.retry_at = granted.then(|| now + wait);
         granted
     }
@@ -257,30 +260,33 @@ impl<'a> Attempts<'a> {
 
     fn consider_rescue(&mut self, now: Instant) {
         let (Some(attempt), Some(after)) =
-            (self.running.iter().flatten().next(), self.service.policy.retry.rescue_after)
+            (self.running.iter().flatten().next(), self.target.policy.retry.rescue_after)
         else {
             return;
         };
-        let due = attempt.lease.silent_since() + self.service.patience(after);
+        let due = attempt.lease.silent_since() + self.target.patience(after);
         if now < due {
             self.rescue_at = Some(due);
-        } else if !(self.service.withdraw_retry(now) && self.launch(true, now)) {
+        } else if !(self.target.withdraw_retry(now) && self.launch(true, now)) {
             self.rescue_at = Some(now + after);
         }
     }
 
-    /// When the request ended; while it has not, the soonest that it could.
+    /// When the wait for the instance began: at the end of the request, or when the instance
+    /// stopped taking it. While the caller is the one to wait for, the soonest that it could.
     fn request_end(&self, now: Instant) -> Instant {
         match self.call.upload.as_ref().map(Upload::progress) {
             None => self.began,
-            Some(Progress::Ended(at)) => at.max(self.began),
+            Some(Progress::Ended(at) | Progress::Moved { at, waits_for_caller: false }) => {
+                at.max(self.began)
+            }
             Some(Progress::Moved { .. }) => now,
         }
     }
 
     /// The first of the limits on the whole call.
     fn deadline(&self, now: Instant) -> Option<(Instant, Limit)> {
-        let policy = &self.service.policy;
+        let policy = &self.target.policy;
         let stalled = match (self.call.upload.as_ref().map(Upload::progress), policy.idle_timeout) {
             (Some(Progress::Moved { at, .. }), Some(idle)) => {
                 Some((at.max(self.began) + idle, Limit::Idle(idle)))
@@ -295,7 +301,7 @@ impl<'a> Attempts<'a> {
     }
 
     fn try_deadline(&self, attempt: &Attempt<'_>, now: Instant) -> Option<Instant> {
-        let limit = self.service.policy.retry.per_try_timeout?;
+        let limit = self.target.policy.retry.per_try_timeout?;
         Some(attempt.lease.started().max(self.request_end(now)) + limit)
     }
 
@@ -324,18 +330,16 @@ impl<'a> Attempts<'a> {
             self.note(&attempt, outcome, None, now);
             cause = format!("{}: {cause}", attempt.lease.endpoint().instance.address);
         }
-        let fault = Fault::new(Category::Timeout, self.service, cause);
-        Err(if excused { fault.excused() } else { fault })
+        let fault = Fault::new(Category::Timeout, self.target, cause);
+        self.last_fault = Some(if excused { fault.excused() } else { fault });
+        self.give_up(now)
     }
 
     fn give_up(&mut self, now: Instant) -> Ending {
         if let Some(held) = self.held.take() {
             return Ok((held.0, held.1, now));
         }
-        Err(self
-            .last_fault
-            .take()
-            .unwrap_or_else(|| Fault::refused(self.service, Refusal::NO_ROOM)))
+        Err(self.last_fault.take().unwrap_or_else(|| Fault::refused(self.target, Refusal::NO_ROOM)))
     }
 
     fn cancel_running(&mut self, now: Instant) {

@@ -24,7 +24,7 @@ use super::{
     handle::{Answered, forward},
 };
 use crate::{
-    catalog::Service,
+    catalog::Target,
     model::{Category, Outcome},
     observe::{Event, Passport},
 };
@@ -39,9 +39,9 @@ pub struct Flights(RefCell<HashMap<Key, watch::Receiver<Option<Shared>>>>);
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 struct Key {
-    /// The service's address in memory, which the leading call keeps from being used again.
-    service: usize,
-    target: PathAndQuery,
+    /// The target's address in memory, which the leading call keeps from being used again.
+    target: usize,
+    path: PathAndQuery,
     headers: Vec<(HeaderName, HeaderValue)>,
 }
 
@@ -62,8 +62,8 @@ impl Drop for Leading<'_> {
     }
 }
 
-pub fn applies(service: &Service, call: &Call) -> bool {
-    service.policy.collapse
+pub fn applies(target: &Target, call: &Call) -> bool {
+    target.policy.collapse
         && call.method == Method::GET
         && call.upload.is_none()
         && call.upgrade.is_none()
@@ -71,11 +71,11 @@ pub fn applies(service: &Service, call: &Call) -> bool {
 
 pub async fn run(
     worker: &Worker,
-    service: &Arc<Service>,
+    target: &Arc<Target>,
     call: &Call,
     passport: &mut Passport,
 ) -> Answered {
-    let key = Key::of(service, call);
+    let key = Key::of(target, call);
     // When a leader's caller goes away, the first to notice leads in its place.
     while let Some(mut flight) = worker.flights.find(&key) {
         let Ok(shared) = flight.wait_for(Option::is_some).await.map(|shared| shared.clone()) else {
@@ -87,21 +87,21 @@ pub async fn run(
                 Ok(Response::from_parts(head, Reply::fixed(body))),
             ),
             Some(Shared::Fault(fault)) => (fault.outcome(), Err(fault)),
-            _ => return forward(worker, service, call, passport, Instant::now()).await,
+            _ => return forward(worker, target, call, passport, Instant::now()).await,
         };
-        service.metrics.count(Event::Collapsed);
-        service.metrics.record_call(outcome, call.started.elapsed());
+        target.metrics.count(Event::Collapsed);
+        target.metrics.record_call(outcome, call.started.elapsed());
         return answered;
     }
 
     let (announce, flight) = watch::channel(None);
     worker.flights.0.borrow_mut().insert(key.clone(), flight);
     let _leading = Leading(&worker.flights, key);
-    let mut answered = forward(worker, service, call, passport, Instant::now()).await;
+    let mut answered = forward(worker, target, call, passport, Instant::now()).await;
     // The list holds one receiver; with no other, there is no reason to hold the body up.
     if announce.receiver_count() > 1 {
         let shared = match &mut answered {
-            Ok(response) => share(service, response).await.unwrap_or_else(Shared::Fault),
+            Ok(response) => share(target, response).await.unwrap_or_else(Shared::Fault),
             Err(fault) => Shared::Fault(fault.clone()),
         };
         if let Shared::Fault(fault) = &shared {
@@ -113,7 +113,7 @@ pub async fn run(
 }
 
 /// Reads the body ahead, and leaves `response` as it was.
-async fn share(service: &Service, response: &mut Response<Reply>) -> Result<Shared, Fault> {
+async fn share(target: &Target, response: &mut Response<Reply>) -> Result<Shared, Fault> {
     let headers = response.headers();
     let is_personal =
         headers.contains_key(header::SET_COOKIE) || headers.contains_key(header::TRAILER);
@@ -135,7 +135,7 @@ async fn share(service: &Service, response: &mut Response<Reply>) -> Result<Shar
     };
     let is_whole = timeout(MAX_BODY_WAIT, read).await.unwrap_or(Ok(false));
     let is_whole = is_whole.map_err(|error: super::body::BodyError| {
-        Fault::new(Category::UpstreamReset, service, error)
+        Fault::new(Category::UpstreamReset, target, error)
     })?;
     let bytes = bytes.freeze();
     response.body_mut().unread(bytes.clone());
@@ -155,7 +155,7 @@ impl Flights {
 }
 
 impl Key {
-    fn of(service: &Arc<Service>, call: &Call) -> Self {
+    fn of(target: &Arc<Target>, call: &Call) -> Self {
         let identifies_call = |name: &str| {
             matches!(name, "traceparent" | "tracestate" | "b3" | "x-request-id")
                 || name.starts_with("x-b3-")
@@ -164,6 +164,6 @@ impl Key {
         let mut headers: Vec<_> =
             headers.map(|(name, value)| (name.clone(), value.clone())).collect();
         headers.sort_by(|a, b| a.0.as_str().cmp(b.0.as_str()));
-        Self { service: Arc::as_ptr(service).addr(), target: call.target.clone(), headers }
+        Self { target: Arc::as_ptr(target).addr(), path: call.target.clone(), headers }
     }
 }

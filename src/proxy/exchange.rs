@@ -20,7 +20,7 @@ use super::{
     pool::{Http1, Pool, StreamHold, poll_once},
 };
 use crate::{
-    catalog::{Endpoint, Service},
+    catalog::{Endpoint, Target},
     model::{Category, GrpcStatus, Outcome, cause_of},
     net::DialError,
     resilience::retry::{self, Setback},
@@ -70,21 +70,21 @@ impl Failure {
 
 pub async fn http1(
     pool: &Pool,
-    service: &Service,
+    target: &Target,
     endpoint: &Endpoint,
     call: &Call,
     now: Instant,
 ) -> Result<Answer, Failure> {
-    let rule = &service.policy.retry;
+    let rule = &target.policy.retry;
     let repeatable =
         rule.attempts > 1 && call.upload.is_none() && retry::is_idempotent(rule, &call.method);
     loop {
         let (mut connection, idled) = match pool.take(endpoint, repeatable, now) {
             Some((connection, age)) => (connection, Some(age)),
-            None => (Box::pin(Http1::connect(service, endpoint)).await?, None),
+            None => (Box::pin(Http1::connect(target, endpoint)).await?, None),
         };
         let sent_before = call.was_sent.replace(true);
-        let request = call.to_http1(endpoint, &service.policy);
+        let request = call.to_http1(endpoint, &target.policy);
         let mut response = pin!(connection.sender.try_send_request(request));
         let result = poll_fn(|cx| {
             let _ = connection.poll_drive(cx);
@@ -121,7 +121,7 @@ pub async fn http1(
 
 pub async fn http2(
     pool: &Pool,
-    service: &Service,
+    target: &Target,
     endpoint: &Endpoint,
     call: &Call,
     now: Instant,
@@ -129,8 +129,8 @@ pub async fn http2(
     let mut redone = false;
     loop {
         let mut hold = pool.stream(endpoint, now);
-        let mut sender = hold.sender(service, endpoint).await?;
-        let request = call.to_http2(endpoint, &service.policy);
+        let mut sender = hold.sender(target, endpoint).await?;
+        let request = call.to_http2(endpoint, &target.policy);
         let request = request.map_err(|error| Failure::reset(Setback::NotSent, &error))?;
         let sent_before = call.was_sent.replace(true);
         let error = match sender.try_send_request(request).await {

@@ -11,7 +11,7 @@ use super::{
     handle::{Answered, forward},
 };
 use crate::{
-    catalog::Service,
+    catalog::Target,
     model::{GrpcStatus, Outcome},
     observe::{Event, Passport},
     resilience::retry,
@@ -21,7 +21,7 @@ use crate::{
 /// The fallback's response, or `answered` where the fallback does not apply or fails too.
 pub async fn run(
     worker: &Worker,
-    service: &Arc<Service>,
+    target: &Arc<Target>,
     call: &Call,
     passport: &mut Passport,
     answered: Answered,
@@ -33,7 +33,7 @@ pub async fn run(
         },
         Err(fault) => fault.outcome(),
     };
-    let fallback = service.policy.fallback.as_ref().filter(|rule| rule.when.contains(&outcome));
+    let fallback = target.policy.fallback.as_ref().filter(|rule| rule.when.contains(&outcome));
     let Some(fallback) = fallback.filter(|_| call.method != Method::CONNECT) else {
         return answered;
     };
@@ -48,10 +48,10 @@ pub async fn run(
         }
         Substitute::Service(name) => {
             let is_safe =
-                !call.was_sent.get() || retry::is_idempotent(&service.policy.retry, &call.method);
+                !call.was_sent.get() || retry::is_idempotent(&target.policy.retry, &call.method);
             // The other service's own fallback is not followed, so there can be no loop.
-            match worker.catalog.service(name.as_str()) {
-                Some(other) if is_safe && call.is_replayable() && other.name != service.name => {
+            match worker.catalog.resolve_directly(name, &call.facts()).await {
+                Some(other) if is_safe && call.is_replayable() && other.name != target.name => {
                     forward(worker, &other, call, passport, Instant::now()).await.ok()
                 }
                 _ => None,
@@ -59,7 +59,7 @@ pub async fn run(
         }
     };
     let Some(mut response) = substitute else { return answered };
-    service.metrics.count(Event::Fallback);
+    target.metrics.count(Event::Fallback);
     response
         .headers_mut()
         .insert("x-outrigger-fallback", HeaderValue::from_static(outcome.as_str()));

@@ -2,13 +2,13 @@
 
 use std::time::{Duration, Instant};
 
-use http::{HeaderValue, Response, header};
+use http::{HeaderValue, Response, StatusCode, header};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use serde_json::json;
 
 use super::body::Reply;
 use crate::{
-    catalog::{Permit, Refusal, Service, Snapshot},
+    catalog::{Permit, Refusal, Snapshot, Target},
     model::{Category, Outcome},
     rules::Force,
 };
@@ -24,6 +24,7 @@ pub struct Fault(Box<Details>);
 #[derive(Clone, Debug)]
 struct Details {
     category: Category,
+    status: StatusCode,
     service: String,
     cause: String,
     hint: Option<String>,
@@ -33,13 +34,20 @@ struct Details {
 }
 
 impl Fault {
-    pub fn new(category: Category, service: &Service, cause: impl ToString) -> Self {
-        Self::named(category, service.name.to_string(), cause.to_string())
+    pub fn new(category: Category, target: &Target, cause: impl ToString) -> Self {
+        Self::named(category, target.name.to_string(), cause.to_string())
     }
 
     fn named(category: Category, service: String, cause: String) -> Self {
-        let details =
-            Details { category, service, cause, hint: None, retry_after: None, excused: false };
+        let details = Details {
+            category,
+            status: category.status(),
+            service,
+            cause,
+            hint: None,
+            retry_after: None,
+            excused: false,
+        };
         Self(Box::new(details))
     }
 
@@ -61,23 +69,30 @@ impl Fault {
         fault
     }
 
-    pub fn refused(service: &Service, refusal: Refusal) -> Self {
+    pub fn refused(target: &Target, refusal: Refusal) -> Self {
         let cause = match refusal.category {
+            _ if let Some((_, cause)) = &target.dead_end => cause.clone(),
             Category::RateLimited => "calls come faster than its rate limit".into(),
-            Category::CircuitOpen if service.policy.breaker.force == Some(Force::Open) => {
+            Category::CircuitOpen if target.policy.breaker.force == Some(Force::Open) => {
                 "a rule forces its circuit open".into()
             }
             Category::CircuitOpen => {
                 "too many recent calls went badly, so its circuit is open".into()
             }
-            Category::NoEndpoints => match service.instances.len() {
-                0 => "it has no instances".into(),
-                listed => format!("none of its {listed} instances is UP with a weight above 0"),
-            },
             _ => "it has as many calls in flight as its limits allow".into(),
         };
-        let mut fault = Self::named(refusal.category, service.name.to_string(), cause);
+        let mut fault = Self::named(refusal.category, target.name.to_string(), cause);
         fault.0.retry_after = refusal.retry_after;
+        fault
+    }
+
+    pub fn bad_request(target: &Target, cause: impl ToString) -> Self {
+        Self::new(Category::BadRequest, target, cause)
+    }
+
+    pub fn injected(target: &Target, status: StatusCode) -> Self {
+        let mut fault = Self::new(Category::Injected, target, "a rule made this call fail");
+        fault.0.status = status;
         fault
     }
 
@@ -105,7 +120,7 @@ impl Fault {
     }
 
     pub fn respond(&self, is_grpc: bool) -> Response<Reply> {
-        let Details { category, service, cause, hint, retry_after, .. } = &*self.0;
+        let Details { category, status, service, cause, hint, retry_after, .. } = &*self.0;
         let hint = hint.as_deref().unwrap_or_else(|| advice(*category));
         tracing::debug!(service, category = category.as_str(), cause, "a call failed");
 
@@ -118,12 +133,12 @@ impl Fault {
             let problem = json!({
                 "type": format!("urn:outrigger:error:{}", category.as_str()),
                 "title": category.as_str(),
-                "status": category.status().as_u16(),
+                "status": status.as_u16(),
                 "service": service,
                 "detail": cause,
                 "hint": hint,
             });
-            *response.status_mut() = category.status();
+            *response.status_mut() = *status;
             *response.body_mut() = Reply::fixed(format!("{problem}\n").into());
             "application/problem+json"
         };
@@ -149,7 +164,9 @@ pub fn grpc_trailers(category: Category, message: &str) -> http::HeaderMap {
 
 fn advice(category: Category) -> &'static str {
     match category {
-        Category::BadRequest => "check how the caller frames its request body",
+        Category::BadRequest => "check what the caller sends",
+        Category::Denied => "take the service out of blocked_services",
+        Category::Injected => "remove the `fault` rule",
         Category::UnknownService => "/services on the admin port lists the known names",
         Category::RateLimited => "wait for Retry-After, or raise rate_limit",
         Category::ConnectFailed => {

@@ -1,8 +1,8 @@
-//! The life of a request: route, admit, attempt, answer.
+//! The life of a request: name, route, admit, attempt, answer.
 
 use std::{rc::Rc, sync::Arc, time::Instant};
 
-use http::{HeaderValue, Method, Request, Response, StatusCode, Version, header, uri::Scheme};
+use http::{HeaderValue, Method, Request, Response, StatusCode, Version, header};
 use hyper::body::Incoming;
 
 use super::{
@@ -13,13 +13,12 @@ use super::{
     connection::Caller,
     fallback,
     fault::Fault,
-    tunnel,
+    filters, naming, tunnel,
 };
 use crate::{
-    catalog::{Catalog, Service},
-    model::Address,
+    catalog::{Resolved, Service, Target},
     observe::Passport,
-    route::{self, Naming},
+    route::Naming,
 };
 
 pub type Answered = Result<Response<Reply>, Fault>;
@@ -28,90 +27,90 @@ pub type Answered = Result<Response<Reply>, Fault>;
 /// open connection holds room for this future.
 pub async fn handle<E>(
     caller: Rc<Caller>,
-    mut request: Request<Incoming>,
+    request: Request<Incoming>,
 ) -> Result<Response<Reply>, E> {
-    let worker = &*caller.worker;
-    if !worker.catalog.is_ready() {
-        let naming = Naming::of(&request, caller.own_port);
-        Box::pin(worker.catalog.wait_for(naming.likeliest())).await;
+    let catalog = &caller.worker.catalog;
+    if !catalog.is_ready() {
+        Box::pin(catalog.wait_for(Naming::of(&request, caller.own_port).likeliest())).await;
     }
-    let routed = route(&worker.catalog, &mut request, caller.own_port);
+    let named = naming::find(catalog, &request, caller.own_port);
     let mut passport = Passport::for_request(request.headers());
-    let call = Call::new(request, caller.ip);
-
-    let answered = match &routed {
-        Ok(service) => {
-            caller.patience.set(service.policy.idle_timeout);
-            let answered = if call.method == Method::CONNECT {
-                Box::pin(tunnel::connect(worker, service, &call, &mut passport)).await
-            } else if collapse::applies(service, &call) {
-                Box::pin(collapse::run(worker, service, &call, &mut passport)).await
-            } else {
-                forward(worker, service, &call, &mut passport, call.started).await
-            };
-            match &service.policy.fallback {
-                Some(_) => {
-                    Box::pin(fallback::run(worker, service, &call, &mut passport, answered)).await
-                }
-                None => answered,
-            }
+    let mut call = Call::new(request, caller.ip);
+    let mut response = match named {
+        Ok((service, prefix_length)) => {
+            call.strip_prefix(prefix_length);
+            serve(&caller, &service, &mut call, &mut passport).await
         }
-        Err(fault) => Err(fault.clone()),
+        Err(fault) => fault.respond(call.is_grpc),
     };
-
-    let mut response = answered.unwrap_or_else(|fault| fault.respond(call.is_grpc));
     passport.stamp(response.headers_mut(), call.started);
-    // The rule came after this connection opened, and can only hold on the caller's next.
-    let misses_case =
-        !caller.keeps_header_case && routed.is_ok_and(|s| s.policy.preserve_header_case);
-    if misses_case && call.version == Version::HTTP_11 && call.method != Method::CONNECT {
-        let close = HeaderValue::from_static("close");
-        response.headers_mut().entry(header::CONNECTION).or_insert(close);
-    }
     Ok(response)
 }
 
-/// Finds the service that the request names, and takes the name out of its path if it is there.
-fn route(
-    catalog: &Catalog,
-    request: &mut Request<Incoming>,
-    own_port: u16,
-) -> Result<Arc<Service>, Fault> {
-    let naming = Naming::of(request, own_port);
-    if let Some(service) = naming.host.as_deref().and_then(|host| catalog.service(host)) {
-        return Ok(service);
+async fn serve(
+    caller: &Caller,
+    service: &Arc<Service>,
+    call: &mut Call,
+    passport: &mut Passport,
+) -> Response<Reply> {
+    let worker = &caller.worker;
+    let Resolved { target, lane, cookie, .. } =
+        worker.catalog.resolve(service, &call.facts()).await;
+    call.mark(lane.as_ref(), &target.policy);
+    caller.patience.set(target.policy.idle_timeout, call.version == Version::HTTP_10);
+
+    let mut response = match &target.policy.filters {
+        Some(rules) => Box::pin(filters::around(caller, &target, rules, call, passport)).await,
+        None => dispatch(worker, &target, call, passport, call.started).await,
+    };
+    let headers = response.headers_mut();
+    if let Some(cookie) = cookie {
+        headers.append(header::SET_COOKIE, cookie);
     }
-    if let Some(service) = naming.segment.as_deref().and_then(|name| catalog.service(name)) {
-        *request.uri_mut() = route::without_first_segment(request.uri()).into();
-        return Ok(service);
+    // The rule came after this connection opened, and can only hold on the caller's next.
+    let misses_case = target.policy.preserve_header_case && !caller.keeps_header_case;
+    if misses_case && call.version == Version::HTTP_11 && call.upgrade.is_none() {
+        headers.insert(header::CONNECTION, HeaderValue::from_static("close"));
     }
-    let external = naming.host.as_deref().filter(|_| naming.for_a_proxy).and_then(|host| {
-        let secure = request.uri().scheme() == Some(&Scheme::HTTPS);
-        let port = naming.port.unwrap_or(if secure { 443 } else { 80 });
-        catalog.external(Address::new(host, port).ok()?, secure)
-    });
-    external.ok_or_else(|| {
-        Fault::unknown_service(naming.likeliest(), naming.for_a_proxy, &catalog.snapshot())
-    })
+    response
 }
 
-/// Sends the call to one service, whose timeout counts from `now`.
+/// Gets an answer from the target or its fallback. The timeout counts from `now`.
+pub async fn dispatch(
+    worker: &Worker,
+    target: &Arc<Target>,
+    call: &Call,
+    passport: &mut Passport,
+    now: Instant,
+) -> Response<Reply> {
+    let mut answered = if call.method == Method::CONNECT {
+        Box::pin(tunnel::connect(worker, target, call, passport)).await
+    } else if collapse::applies(target, call) {
+        Box::pin(collapse::run(worker, target, call, passport)).await
+    } else {
+        forward(worker, target, call, passport, now).await
+    };
+    if target.policy.fallback.is_some() {
+        answered = Box::pin(fallback::run(worker, target, call, passport, answered)).await;
+    }
+    answered.unwrap_or_else(|fault| fault.respond(call.is_grpc))
+}
+
 pub async fn forward(
     worker: &Worker,
-    service: &Arc<Service>,
+    target: &Arc<Target>,
     call: &Call,
     passport: &mut Passport,
     now: Instant,
 ) -> Answered {
-    let mut permit =
-        service.admit(now).await.map_err(|refusal| Fault::refused(service, refusal))?;
-    let (key, cookie) = call.hash_key(&service.policy);
+    let mut permit = target.admit(now).await.map_err(|refusal| Fault::refused(target, refusal))?;
+    let (key, cookie) = call.facts().balancer_key(&target.policy.balancer);
     let (answer, lease, now) =
-        match attempts::run(&worker.pool, service, call, key, passport, now).await {
+        match attempts::run(&worker.pool, target, call, key, passport, now).await {
             Ok(answered) => answered,
             Err(fault) => return Err(fault.settle(permit)),
         };
-    permit.answer(now);
+    permit.answer(call.last_sent(), now);
 
     let mut response = if answer.response.status() == StatusCode::SWITCHING_PROTOCOLS {
         tunnel::switch(worker, call, answer, lease, permit)

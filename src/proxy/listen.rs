@@ -1,6 +1,6 @@
 //! Accepting connections.
 
-use std::{io, net::SocketAddr, rc::Rc, time::Duration};
+use std::{io, net::SocketAddr, rc::Rc};
 
 use tokio::{
     net::{TcpListener, TcpStream},
@@ -8,10 +8,7 @@ use tokio::{
 };
 
 use super::{Worker, connection, tunnel};
-use crate::model::ServiceName;
-
-/// The pause after a failed accept, which usually means that no descriptor is left.
-const PAUSE: Duration = Duration::from_millis(50);
+use crate::{model::ServiceName, net};
 
 pub struct Listener {
     /// Bound and non-blocking.
@@ -36,26 +33,12 @@ impl Listener {
         let own_port = self.socket.local_addr()?.port();
         let (socket, service) = (TcpListener::from_std(self.socket)?, self.service);
         Ok(async move {
-            let mut failing = false;
             for worker in workers.iter().cycle() {
-                let accepted = socket.accept().await.and_then(|(stream, peer)| {
-                    Ok(Accepted {
-                        stream: stream.into_std()?,
-                        peer,
-                        own_port,
-                        service: service.clone(),
-                    })
-                });
-                let was_failing = std::mem::replace(&mut failing, accepted.is_err());
-                match accepted {
-                    Ok(accepted) => drop(worker.send(accepted).await),
-                    Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
-                    Err(error) => {
-                        if !was_failing {
-                            tracing::warn!(%error, port = own_port, "cannot accept a connection");
-                        }
-                        tokio::time::sleep(PAUSE).await;
-                    }
+                let (stream, peer) = net::accept(&socket).await;
+                if let Ok(stream) = stream.into_std() {
+                    let _ = worker
+                        .send(Accepted { stream, peer, own_port, service: service.clone() })
+                        .await;
                 }
             }
         })
@@ -65,7 +48,6 @@ impl Listener {
 impl Accepted {
     pub(super) fn serve(self, worker: &Rc<Worker>) {
         let Ok(stream) = TcpStream::from_std(self.stream) else { return };
-        let _ = stream.set_nodelay(true);
         let client = self.peer.ip();
         match self.service {
             Some(name) => worker.spawn(tunnel::serve_tcp(Rc::clone(worker), stream, client, name)),

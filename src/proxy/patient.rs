@@ -5,7 +5,7 @@ use std::{
     pin::Pin,
     sync::{
         Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
     task::{Context, Poll, ready},
     time::{Duration, Instant},
@@ -13,6 +13,7 @@ use std::{
 
 use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
+    net::TcpStream,
     time::{Sleep, sleep_until},
 };
 
@@ -39,13 +40,22 @@ impl Alarm {
     }
 }
 
-/// A limit that can be changed while the connection is in use: milliseconds, or 0 for none.
+/// Settings that can be changed while the connection is in use.
 #[derive(Clone, Default)]
-pub struct Patience(Arc<AtomicU64>);
+pub struct Patience(Arc<Settings>);
+
+#[derive(Default)]
+struct Settings {
+    /// 0 for no limit.
+    millis: AtomicU64,
+    close_ends_body: AtomicBool,
+}
 
 impl Patience {
-    pub fn set(&self, limit: Option<Duration>) {
-        self.0.store(limit.map_or(0, |limit| (limit.as_millis() as u64).max(1)), Relaxed);
+    /// `close_ends_body` is for HTTP/1.0, where only a reset can show that a body broke off.
+    pub fn set(&self, limit: Option<Duration>, close_ends_body: bool) {
+        self.0.millis.store(limit.map_or(0, |limit| (limit.as_millis() as u64).max(1)), Relaxed);
+        self.0.close_ends_body.store(close_ends_body, Relaxed);
     }
 }
 
@@ -55,19 +65,39 @@ pub struct Patient<S> {
     watches_reads: bool,
     stuck_since: Option<Instant>,
     alarm: Alarm,
+    /// Makes the coming close a reset. A clean shutdown takes it away.
+    reset: Option<fn(&S)>,
+}
+
+impl Patient<TcpStream> {
+    /// Fails when a write stays blocked. Waiting to read is no fault.
+    pub fn with_writes(stream: TcpStream, patience: Patience) -> Self {
+        let reset: Option<fn(&TcpStream)> = Some(|stream| drop(stream.set_zero_linger()));
+        Self {
+            stream,
+            patience,
+            watches_reads: false,
+            stuck_since: None,
+            alarm: Alarm::default(),
+            reset,
+        }
+    }
+}
+
+impl<S> Drop for Patient<S> {
+    fn drop(&mut self) {
+        if let Some(reset) = self.reset.filter(|_| self.patience.0.close_ends_body.load(Relaxed)) {
+            reset(&self.stream);
+        }
+    }
 }
 
 impl<S> Patient<S> {
-    /// Fails when a write stays blocked. Waiting to read is no fault.
-    pub fn with_writes(stream: S, patience: Patience) -> Self {
-        Self { stream, patience, watches_reads: false, stuck_since: None, alarm: Alarm::default() }
-    }
-
     /// Fails when nothing has moved in either direction.
     pub fn with_silence(stream: S, limit: Option<Duration>) -> Self {
-        let patience = Patience::default();
-        patience.set(limit);
-        Self { watches_reads: true, ..Self::with_writes(stream, patience) }
+        let (patience, alarm) = (Patience::default(), Alarm::default());
+        patience.set(limit, false);
+        Self { stream, patience, watches_reads: true, stuck_since: None, alarm, reset: None }
     }
 
     fn watch<T>(
@@ -80,7 +110,7 @@ impl<S> Patient<S> {
             return polled;
         }
         let since = *self.stuck_since.get_or_insert_with(Instant::now);
-        match self.patience.0.load(Relaxed) {
+        match self.patience.0.millis.load(Relaxed) {
             0 => Poll::Pending,
             millis => {
                 ready!(self.alarm.poll(since + Duration::from_millis(millis), cx));
@@ -129,6 +159,7 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Patient<S> {
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.reset = None;
         Pin::new(&mut self.stream).poll_shutdown(cx)
     }
 }

@@ -2,7 +2,7 @@
 
 use std::{net::IpAddr, rc::Rc, sync::Arc, time::Instant};
 
-use http::{HeaderMap, Response, header::UPGRADE, uri::PathAndQuery};
+use http::{HeaderMap, Method, Response, header::UPGRADE, uri::PathAndQuery};
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 use tokio::{
@@ -21,11 +21,10 @@ use super::{
 };
 use crate::{
     backoff,
-    catalog::{Lease, Permit, Refusal, Service, Tried},
+    catalog::{Lease, Permit, Refusal, Target, Tried},
     model::{Category, Outcome, ServiceName},
     observe::{Event, Passport},
-    route,
-    rules::Algorithm,
+    route::Facts,
 };
 
 const BUFFER: usize = 16 << 10;
@@ -38,11 +37,12 @@ struct Hold {
 
 pub async fn connect(
     worker: &Worker,
-    service: &Arc<Service>,
+    target: &Arc<Target>,
     call: &Call,
     passport: &mut Passport,
 ) -> Answered {
-    let (upstream, hold) = dial(service, call.hash_key(&service.policy).0, passport).await?;
+    let (upstream, hold) =
+        dial(target, call.facts().balancer_key(&target.policy.balancer).0, passport).await?;
     if let Some(caller) = call.upgrade.clone() {
         worker.spawn(relay_upgraded(caller, upstream, hold));
     }
@@ -52,17 +52,15 @@ pub async fn connect(
 pub async fn serve_tcp(worker: Rc<Worker>, caller: TcpStream, ip: IpAddr, name: ServiceName) {
     worker.catalog.wait_for(name.as_str()).await;
     let dialled = async {
-        let service = worker.catalog.service(name.as_str());
-        let service = service.ok_or_else(|| {
-            Fault::unknown_service(name.as_str(), false, &worker.catalog.snapshot())
-        })?;
-        let key = match &service.policy.balancer {
-            Algorithm::Hash(key) => {
-                route::hash_key(key, &HeaderMap::new(), &PathAndQuery::from_static("/"), ip)
-            }
-            _ => None,
-        };
-        dial(&service, key, &mut Passport::default()).await
+        let unknown = || Fault::unknown_service(name.as_str(), false, &worker.catalog.snapshot());
+        let service = worker.catalog.service(name.as_str()).ok_or_else(unknown)?;
+        // To routes it looks like a CONNECT without headers.
+        let (target, headers) = (&PathAndQuery::from_static("/"), &HeaderMap::new());
+        let facts =
+            Facts { method: &Method::CONNECT, target, headers, authority: None, client: ip };
+        let target = worker.catalog.resolve(&service, &facts).await.target;
+        let (key, _) = facts.balancer_key(&target.policy.balancer);
+        dial(&target, key, &mut Passport::default()).await
     };
     match dialled.await {
         Ok((upstream, hold)) => relay(caller, upstream, hold).await,
@@ -105,19 +103,19 @@ pub fn switch(
 
 /// Connects to an instance. Any TLS is the caller's own, so the sidecar adds none.
 async fn dial(
-    service: &Arc<Service>,
+    target: &Arc<Target>,
     key: Option<u64>,
     passport: &mut Passport,
 ) -> Result<(TcpStream, Hold), Fault> {
-    let admitted = service.admit(Instant::now()).await;
-    let mut permit = admitted.map_err(|refusal| Fault::refused(service, refusal))?;
-    let (policy, mut tried) = (&service.policy, Tried::default());
-    let mut fault = Fault::refused(service, Refusal::NO_ROOM);
+    let admitted = target.admit(Instant::now()).await;
+    let mut permit = admitted.map_err(|refusal| Fault::refused(target, refusal))?;
+    let (policy, mut tried) = (&target.policy, Tried::default());
+    let mut fault = Fault::refused(target, Refusal::NO_ROOM);
     for made in 0..policy.retry.attempts {
         if made > 0 {
-            service.metrics.count(Event::Retry);
+            target.metrics.count(Event::Retry);
         }
-        if tried.count() >= service.endpoints.len() {
+        if tried.count() >= target.endpoints.len() {
             tokio::time::sleep(backoff::jittered(
                 policy.retry.backoff,
                 policy.retry.max_backoff,
@@ -125,8 +123,8 @@ async fn dial(
             ))
             .await;
         }
-        let Some(mut lease) = service.lease(key, &tried, Instant::now()) else { break };
-        let endpoint = &service.endpoints[lease.index()];
+        let Some(mut lease) = target.lease(key, &tried, Instant::now()) else { break };
+        let endpoint = &target.endpoints[lease.index()];
         let connected = endpoint.dial.connect_tcp(policy.connect_timeout).await;
 
         let now = Instant::now();
@@ -135,19 +133,19 @@ async fn dial(
         } else {
             Outcome::Error(Category::ConnectFailed)
         };
-        lease.answer(now);
+        lease.answer(None, now);
         lease.settle(outcome, now);
         passport.note(&endpoint.instance.address, lease.started()..now, outcome, None, false);
         match connected {
             Ok(upstream) => {
-                service.metrics.count(Event::Connection);
+                target.metrics.count(Event::Connection);
                 permit.settle(outcome, now);
                 return Ok((upstream, Hold { _lease: lease, permit }));
             }
             Err(error) => {
                 tried.add(&lease, outcome);
                 let cause = format!("{}: {error}", endpoint.instance.address);
-                fault = Fault::new(Category::ConnectFailed, service, cause);
+                fault = Fault::new(Category::ConnectFailed, target, cause);
             }
         }
     }
@@ -170,12 +168,12 @@ async fn relay(
     upstream: impl AsyncRead + AsyncWrite + Unpin,
     hold: Hold,
 ) {
-    let service = hold.permit.service();
-    let mut caller = Patient::with_silence(caller, service.policy.idle_timeout);
-    let mut upstream = Patient::with_silence(upstream, service.policy.idle_timeout);
+    let target = hold.permit.target();
+    let mut caller = Patient::with_silence(caller, target.policy.idle_timeout);
+    let mut upstream = Patient::with_silence(upstream, target.policy.idle_timeout);
     let copied =
         tokio::io::copy_bidirectional_with_sizes(&mut caller, &mut upstream, BUFFER, BUFFER);
     if let Err(error) = copied.await {
-        tracing::debug!(service = %service.name, %error, "a tunnel ended badly");
+        tracing::debug!(service = %target.name, %error, "a tunnel ended badly");
     }
 }

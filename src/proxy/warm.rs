@@ -3,7 +3,7 @@
 use std::{collections::HashSet, rc::Rc, sync::Arc, time::Instant};
 
 use super::{Worker, pool::Http1};
-use crate::{catalog::Service, rules::Protocol};
+use crate::{catalog::Target, rules::Protocol};
 
 /// Of a larger service, the first calls would use only a few instances anyway.
 const MAX_INSTANCES: usize = 64;
@@ -13,18 +13,21 @@ pub async fn keep_warm(worker: Rc<Worker>) {
     let (mut changes, mut warmed) = (worker.catalog.changes(), HashSet::new());
     loop {
         let mut present = HashSet::new();
-        for service in worker.catalog.snapshot().services().filter(|service| service.policy.warm) {
-            for (index, endpoint) in service.endpoints.iter().enumerate().take(MAX_INSTANCES) {
+        let snapshot = worker.catalog.snapshot().clone();
+        let warm = snapshot.services().filter(|service| service.spec.policy.warm);
+        for target in warm.map(|service| service.whole()) {
+            for (index, endpoint) in target.endpoints.iter().enumerate().take(MAX_INSTANCES) {
                 present.insert(endpoint.pool_key);
                 if !warmed.contains(&endpoint.pool_key) {
                     tokio::task::spawn_local(connect(
                         Rc::clone(&worker),
-                        Arc::clone(service),
+                        Arc::clone(target),
                         index,
                     ));
                 }
             }
         }
+        drop(snapshot);
         warmed = present;
         if changes.changed().await.is_err() {
             return;
@@ -32,16 +35,16 @@ pub async fn keep_warm(worker: Rc<Worker>) {
     }
 }
 
-async fn connect(worker: Rc<Worker>, service: Arc<Service>, index: usize) {
-    let endpoint = &service.endpoints[index];
-    let connected = if service.policy.protocol == Protocol::Http2 {
+async fn connect(worker: Rc<Worker>, target: Arc<Target>, index: usize) {
+    let endpoint = &target.endpoints[index];
+    let connected = if target.policy.protocol == Protocol::Http2 {
         let mut hold = worker.pool.stream(endpoint, Instant::now());
-        hold.sender(&service, endpoint).await.map(|_| hold.answered())
+        hold.sender(&target, endpoint).await.map(|_| hold.answered())
     } else {
-        let connection = Http1::connect(&service, endpoint).await;
+        let connection = Http1::connect(&target, endpoint).await;
         connection.map(|connection| worker.pool.put(endpoint, connection, Instant::now()))
     };
     if let Err(error) = connected {
-        tracing::debug!(service = %service.name, endpoint = %endpoint.instance.address, %error, "cannot warm");
+        tracing::debug!(service = %target.name, endpoint = %endpoint.instance.address, %error, "cannot warm");
     }
 }

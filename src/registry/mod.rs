@@ -2,12 +2,15 @@
 //! format to itself.
 
 pub mod eureka;
+mod known;
 
-use std::{net::IpAddr, time::Duration};
+use std::{collections::HashSet, net::IpAddr, time::Duration};
+
+pub use known::Known;
 
 use crate::{
     backoff::Backoff,
-    model::{Address, Directory, Metadata, ServiceName, Status},
+    model::{Address, Directory, Instance, Metadata, ServiceName, Status},
 };
 
 /// Why a registry could not be used. It never holds credentials.
@@ -15,9 +18,25 @@ use crate::{
 #[error("{0}")]
 pub struct Error(pub String);
 
+pub struct Listing {
+    pub directory: Directory,
+    /// The ids of instances that the registry has said it changed or removed. Any other instance
+    /// that is missing has vanished without a word.
+    pub accounted: HashSet<Box<str>>,
+}
+
+pub trait LookUp: Send + Sync + 'static {
+    /// One instance's record as it is this moment, past any cache.
+    fn look_up(
+        &self,
+        service: &ServiceName,
+        id: &str,
+    ) -> impl Future<Output = Result<Option<Instance>, Error>> + Send;
+}
+
 pub trait Discover {
     /// Everything that the registry lists; `None` if that is unchanged since the last success.
-    async fn fetch(&mut self) -> Result<Option<Directory>, Error>;
+    async fn fetch(&mut self) -> Result<Option<Listing>, Error>;
 }
 
 /// Each call may be dropped half-way, and then be made again.
@@ -47,11 +66,11 @@ pub fn backoff(interval: Duration) -> Backoff {
     Backoff::new(Duration::from_millis(250), ceiling)
 }
 
-/// Fetches for ever, and hands each success to `deliver`.
+/// Fetches for ever, and hands each change to `deliver`.
 pub async fn follow(
     mut registry: impl Discover,
     interval: Duration,
-    mut deliver: impl FnMut(Option<Directory>),
+    mut deliver: impl FnMut(Listing),
 ) {
     let mut backoff = backoff(interval);
     loop {
@@ -59,11 +78,11 @@ pub async fn follow(
         let result = if fetched.is_ok() { "success" } else { "failure" };
         metrics::counter!("outrigger_registry_fetches_total", "result" => result).increment(1);
         let wait = match fetched {
-            Ok(directory) => {
+            Ok(listing) => {
                 if backoff.succeed() {
                     tracing::info!("the registry answers again");
                 }
-                deliver(directory);
+                listing.into_iter().for_each(&mut deliver);
                 interval.mul_f64(0.9 + fastrand::f64() / 10.0)
             }
             Err(Error(error)) => {

@@ -12,11 +12,14 @@ pub enum Entry {
 pub struct Bulkhead {
     active: u32,
     queued: u32,
+    /// As the latest call gave it, so that those that wait see a change of rules.
+    capacity: u32,
 }
 
 impl Bulkhead {
     /// A new call never overtakes the queue.
     pub fn enter(&mut self, capacity: u32, max_queued: u32) -> Entry {
+        self.capacity = capacity;
         if self.queued == 0 && self.active < capacity {
             self.active += 1;
             Entry::Admitted
@@ -29,13 +32,17 @@ impl Bulkhead {
     }
 
     /// Moves a queued call in, if there is room.
-    pub fn promote(&mut self, capacity: u32) -> bool {
-        let room = self.active < capacity;
+    pub fn promote(&mut self) -> bool {
+        let room = self.can_promote();
         if room {
             self.leave_queue();
             self.active += 1;
         }
         room
+    }
+
+    pub fn can_promote(&self) -> bool {
+        self.queued > 0 && self.active < self.capacity
     }
 
     pub fn leave_queue(&mut self) {
@@ -80,7 +87,7 @@ mod tests {
                         Entry::Queued => prop_assert!(active == capacity || queued > 0),
                         Entry::Refused => prop_assert_eq!(queued, max_queued),
                     },
-                    2 if queued > 0 => prop_assert_eq!(bulkhead.promote(capacity), active < capacity),
+                    2 if queued > 0 => prop_assert_eq!(bulkhead.promote(), active < capacity),
                     3 if queued > 0 => bulkhead.leave_queue(),
                     _ => bulkhead.leave(),
                 }

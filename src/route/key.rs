@@ -1,45 +1,45 @@
-//! The part of a request that the `hash` balancer keys on.
+//! The part of a request that a hash or a sticky split keys on.
 
 use std::net::IpAddr;
 
-use http::{HeaderMap, HeaderValue, header::COOKIE, uri::PathAndQuery};
+use http::HeaderValue;
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::rules::{HashKey, StickyCookie};
+use super::Facts;
+use crate::rules::{Algorithm, HashKey, StickyCookie};
 
-/// The same in every sidecar; `None` when the request lacks that part.
-pub fn hash_key(
-    key: &HashKey,
-    headers: &HeaderMap,
-    target: &PathAndQuery,
-    client: IpAddr,
-) -> Option<u64> {
-    match key {
-        HashKey::Header(name) => headers.get(name).map(|value| xxh3_64(value.as_bytes())),
-        HashKey::Cookie { name, .. } => cookie(headers, name).map(xxh3_64),
-        HashKey::Query(name) => url::form_urlencoded::parse(target.query()?.as_bytes())
-            .find(|(key, _)| key == name)
-            .map(|(_, value)| xxh3_64(value.as_bytes())),
-        HashKey::ClientAddress => Some(match client.to_canonical() {
-            IpAddr::V4(ip) => xxh3_64(&ip.octets()),
-            IpAddr::V6(ip) => xxh3_64(&ip.octets()),
-        }),
-        HashKey::Path => Some(xxh3_64(target.path().as_bytes())),
+/// The key, which is the same in every sidecar; and a `Set-Cookie` line if the caller is to get
+/// the cookie that it lacks. The cookie is random, so it tells nothing about the instances.
+pub fn key_or_cookie(part: &HashKey, facts: &Facts<'_>) -> (Option<u64>, Option<HeaderValue>) {
+    match (key(part, facts), part) {
+        (None, HashKey::Cookie { name, sticky: Some(StickyCookie { ttl }) }) => {
+            let value = format!("{:016x}", fastrand::u64(..));
+            let max_age = ttl.map(|ttl| format!("; Max-Age={}", ttl.as_secs().max(1)));
+            let line = format!("{name}={value}; Path=/; HttpOnly{}", max_age.unwrap_or_default());
+            (Some(xxh3_64(value.as_bytes())), line.try_into().ok())
+        }
+        (key, _) => (key, None),
     }
 }
 
-fn cookie<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a [u8]> {
-    let lines = headers.get_all(COOKIE).into_iter();
-    lines
-        .flat_map(|line| line.as_bytes().split(|byte| *byte == b';'))
-        .find_map(|pair| pair.trim_ascii().strip_prefix(name.as_bytes())?.strip_prefix(b"="))
+impl Facts<'_> {
+    /// As [`key_or_cookie`], for a balancer that takes a key.
+    pub fn balancer_key(&self, balancer: &Algorithm) -> (Option<u64>, Option<HeaderValue>) {
+        match balancer {
+            Algorithm::Hash(part) => key_or_cookie(part, self),
+            _ => (None, None),
+        }
+    }
 }
 
-/// The key that calls with a new cookie will have, and its `Set-Cookie` line. The value is random,
-/// so it tells nothing about the instances.
-pub fn new_cookie(name: &str, sticky: StickyCookie) -> Option<(u64, HeaderValue)> {
-    let value = format!("{:016x}", fastrand::u64(..));
-    let max_age = sticky.ttl.map(|ttl| format!("; Max-Age={}", ttl.as_secs().max(1)));
-    let line = format!("{name}={value}; Path=/; HttpOnly{}", max_age.unwrap_or_default());
-    Some((xxh3_64(value.as_bytes()), line.try_into().ok()?))
+fn key(part: &HashKey, facts: &Facts<'_>) -> Option<u64> {
+    let text = match (part, facts.client.to_canonical()) {
+        (HashKey::Header(name), _) => facts.header(name).next()?,
+        (HashKey::Cookie { name, .. }, _) => facts.cookie(name).next()?,
+        (HashKey::Query(name), _) => facts.query(name).next()?,
+        (HashKey::Path, _) => facts.target.path().into(),
+        (HashKey::ClientAddress, IpAddr::V4(ip)) => return Some(xxh3_64(&ip.octets())),
+        (HashKey::ClientAddress, IpAddr::V6(ip)) => return Some(xxh3_64(&ip.octets())),
+    };
+    Some(xxh3_64(text.as_bytes()))
 }

@@ -1,7 +1,16 @@
-//! What a request says about where it should go. No I/O.
+//! What a request says about where it should go. No I/O, and the time is passed in.
 
+mod facts;
 mod key;
+mod matching;
 mod naming;
+mod split;
 
-pub use key::{hash_key, new_cookie};
-pub use naming::{Naming, without_first_segment};
+#[cfg(test)]
+mod tests;
+
+pub use facts::{Facts, LANE, PIN};
+pub use key::key_or_cookie;
+pub use matching::matches;
+pub use naming::{Naming, segment_length, with_path};
+pub use split::split;

@@ -2,9 +2,10 @@
 
 use std::borrow::Cow;
 
-use http::{Method, Request, Uri, Version, header::HOST, uri::PathAndQuery};
+use http::{Method, Request, Version, uri::PathAndQuery};
 use percent_encoding::percent_decode_str;
 
+use super::facts::addressed_to;
 use crate::model::{Address, ServiceName};
 
 /// The names that a request offers, in lower case and in order of precedence.
@@ -22,12 +23,7 @@ pub struct Naming<'a> {
 impl<'a> Naming<'a> {
     pub fn of<B>(request: &'a Request<B>, own_port: u16) -> Self {
         let uri = request.uri();
-        let authority = match uri.authority() {
-            // Without any `user@`.
-            Some(authority) => authority.as_str().rsplit('@').next(),
-            None => request.headers().get(HOST).and_then(|host| host.to_str().ok()),
-        };
-        let (host, port) = Address::split(authority.unwrap_or_default());
+        let (host, port) = Address::split(addressed_to(uri.authority(), request.headers()));
         let port = port.and_then(|port| port.parse().ok());
         let tunnel = request.method() == Method::CONNECT;
         let names_host = tunnel || (!host.is_empty() && port != Some(own_port));
@@ -59,17 +55,18 @@ fn first_segment(path: &str) -> Cow<'_, str> {
     }
 }
 
-/// The rest of the path and the query, byte for byte.
-pub fn without_first_segment(uri: &Uri) -> PathAndQuery {
-    let whole = uri.path_and_query().map_or("/", PathAndQuery::as_str);
-    let after_slash = whole.strip_prefix('/').unwrap_or(whole);
-    let rest = match after_slash.find(['/', '?']).map(|end| &after_slash[end..]) {
-        None | Some("/") => None,
-        Some(query) if query.starts_with('?') => format!("/{query}").try_into().ok(),
-        Some(rest) => rest.try_into().ok(),
-    };
-    // What was valid as a whole is valid in part, so only an empty rest comes to this.
-    rest.unwrap_or_else(|| PathAndQuery::from_static("/"))
+/// The length of a path's first segment, with the slash before it.
+pub fn segment_length(path: &str) -> usize {
+    path.bytes().skip(1).position(|byte| byte == b'/').map_or(path.len(), |end| end + 1)
+}
+
+/// `target` with another path, and its query byte for byte.
+pub fn with_path(path: &str, target: &PathAndQuery) -> Option<PathAndQuery> {
+    let path = if path.is_empty() { "/" } else { path };
+    match target.query() {
+        Some(query) => [path, "?", query].concat().try_into().ok(),
+        None => path.try_into().ok(),
+    }
 }
 
 #[cfg(test)]
@@ -78,7 +75,7 @@ mod tests {
 
     fn names(method: &str, target: &str, host: &str, version: Version) -> [Option<String>; 2] {
         let request = Request::builder().method(method).uri(target).version(version);
-        let request = request.header(HOST, host).body(()).unwrap();
+        let request = request.header("host", host).body(()).unwrap();
         let naming = Naming::of(&request, 15001);
         [naming.host, naming.segment].map(|name| name.map(Cow::into_owned))
     }
@@ -116,7 +113,9 @@ mod tests {
             ("/orders//a%2Fb/../c;x=1?k=1+2&k=%20", "//a%2Fb/../c;x=1?k=1+2&k=%20"),
             ("/orders/a?", "/a?"),
         ] {
-            assert_eq!(without_first_segment(&target.parse().unwrap()).as_str(), rest);
+            let target: PathAndQuery = target.parse().unwrap();
+            let path = &target.path()[segment_length(target.path())..];
+            assert_eq!(with_path(path, &target).unwrap(), rest);
         }
     }
 }

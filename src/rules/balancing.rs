@@ -61,7 +61,7 @@ impl Algorithm {
 }
 
 impl HashKey {
-    fn compile(from: &proto::Hash) -> Checked<Option<Self>> {
+    pub(super) fn compile(from: &proto::Hash) -> Checked<Option<Self>> {
         use proto::hash::Key;
         let ttl = check::optional("cookie_ttl", from.cookie_ttl)?;
         if ttl.is_some() && !from.set_cookie {

@@ -1,8 +1,8 @@
 //! Checks of single values, each naming the key that it checks.
 
-use std::{fmt::Display, ops::RangeInclusive, time::Duration};
+use std::{collections::BTreeMap, fmt::Display, ops::RangeInclusive, time::Duration};
 
-use http::HeaderName;
+use http::{HeaderName, HeaderValue, Method, uri::PathAndQuery};
 
 use crate::document::{MAX_DURATION, Problem};
 
@@ -50,7 +50,11 @@ pub fn header_name(key: &str, name: &str) -> Checked<HeaderName> {
 }
 
 /// Checks every item of a list.
-pub fn each<I, T>(key: &str, items: &[I], check: impl Fn(&I) -> Checked<T>) -> Checked<Vec<T>> {
+pub fn each<I, T>(
+    key: &str,
+    items: &[I],
+    mut check: impl FnMut(&I) -> Checked<T>,
+) -> Checked<Vec<T>> {
     let checked = items.iter().enumerate();
     checked.map(|(i, item)| check(item).map_err(|p| p.under(&format!("{key}[{i}]")))).collect()
 }
@@ -62,4 +66,64 @@ pub fn section<M: Default, T>(
     check: impl FnOnce(&M) -> Checked<T>,
 ) -> Checked<T> {
     check(message.as_ref().unwrap_or(&M::default())).map_err(|problem| problem.under(key))
+}
+
+/// Checks a value that may be absent.
+pub fn if_given<V, T>(
+    key: &str,
+    value: &Option<V>,
+    check: impl FnOnce(&V) -> Checked<T>,
+) -> Checked<Option<T>> {
+    value.as_ref().map(check).transpose().map_err(|problem| problem.under(key))
+}
+
+/// Checks every entry of a map.
+pub fn entries<V, T>(
+    key: &str,
+    map: &BTreeMap<String, V>,
+    mut check: impl FnMut(&str, &V) -> Checked<T>,
+) -> Checked<Vec<T>> {
+    map.iter()
+        .map(|(name, value)| check(name, value).map_err(|p| p.under(name).under(key)))
+        .collect()
+}
+
+pub fn methods(key: &str, names: &[String]) -> Checked<Vec<Method>> {
+    each(key, names, |name| {
+        let method = name.to_ascii_uppercase().parse();
+        method.map_err(|_| Problem::new(format_args!("{name:?} is no HTTP method")))
+    })
+}
+
+/// A path without a query. `?` passes for the sake of patterns, in which it is a wildcard.
+pub fn path<'a>(key: &str, text: &'a str) -> Checked<&'a str> {
+    if text.starts_with('/') && text.parse::<PathAndQuery>().is_ok_and(|path| path == text) {
+        return Ok(text);
+    }
+    Err(Problem::at(
+        key,
+        format_args!("{text:?} is no path; start it with / and percent-encode it"),
+    ))
+}
+
+/// A header that a rule may change without breaking a message's framing.
+pub fn editable_header(name: &str) -> Checked<HeaderName> {
+    let name = header_name("", name)?;
+    match name.as_str() {
+        "content-length" | "transfer-encoding" | "connection" | "keep-alive" | "upgrade" | "te" => {
+            Err(Problem::new("the sidecar sets this header itself"))
+        }
+        _ => Ok(name),
+    }
+}
+
+pub fn headers(
+    key: &str,
+    map: &BTreeMap<String, String>,
+) -> Checked<Vec<(HeaderName, HeaderValue)>> {
+    within(key, map.len(), 0..=100)?;
+    entries(key, map, |name, value| {
+        let value = value.parse().map_err(|_| Problem::new("it is no valid header value"))?;
+        Ok((editable_header(name)?, value))
+    })
 }

@@ -40,3 +40,10 @@ limits: {max_concurrent: 1024, max_concurrent_per_instance: 0, max_queued: 0, qu
 collapse: false
 protocol: auto
 preserve_header_case: false
+allow_pinning: false
+forwarded_headers: false
+rewrite_redirects: false
+gzip:
+  enabled: false
+  min_bytes: 1024
+  types: [text/*, application/json, application/*+json, application/xml, "*+xml", application/javascript]

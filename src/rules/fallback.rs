@@ -63,16 +63,7 @@ impl Fallback {
 }
 
 fn reply(from: &proto::Fallback) -> Checked<Substitute> {
-    let mut headers = HeaderMap::new();
-    for (name, value) in &from.headers {
-        let key = format!("headers.{name}");
-        let name = check::header_name(&key, name)?;
-        if name == header::CONTENT_LENGTH || name == header::TRANSFER_ENCODING {
-            return Err(Problem::at(&key, "the sidecar sets this header itself"));
-        }
-        let value = value.parse().map_err(|_| Problem::at(&key, "it is no valid header value"))?;
-        headers.try_append(name, value).map_err(|error| Problem::at(&key, error))?;
-    }
+    let mut headers = HeaderMap::from_iter(check::headers("headers", &from.headers)?);
     let body = from.body();
     if !body.is_empty() && !headers.contains_key(header::CONTENT_TYPE) {
         let is_json = serde_json::from_str::<serde::de::IgnoredAny>(body).is_ok();

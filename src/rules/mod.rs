@@ -1,6 +1,6 @@
-//! Rules: read from a file by the schema in `proto/`, layered, checked, and made ready for use.
+//! Rules: read from files by the schema in `proto/`, layered, checked, and made ready for use.
 //!
-//! A file and the stream both yield a [`proto::Rules`], and [`Rules::compile`] is the only way on
+//! Files and the stream both yield a [`proto::Rules`], and [`Rules::compile`] is the only way on
 //! from there, so both pass the same validation.
 
 mod balancing;
@@ -8,36 +8,52 @@ mod check;
 mod endpoints;
 mod external;
 mod fallback;
-mod file;
+mod files;
+mod filters;
+mod matching;
+mod pattern;
 mod policy;
 mod resilience;
+mod routes;
 mod schema;
+mod time;
+mod watch;
 
 #[cfg(test)]
 pub mod tests;
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{collections::BTreeMap, sync::Arc, time::SystemTime};
 
 pub use balancing::{Algorithm, HashKey, HealthCheck, StickyCookie, Zones};
 pub use external::ExternalHost;
 pub use fallback::{Fallback, Substitute};
-pub use file::{RulesFile, load};
+pub use files::load;
+pub use filters::{Cors, Filters, Gzip, HeaderEdits, Injection, Mirror, Rewrite};
+pub use matching::{Match, Text};
+pub use pattern::{Pattern, after_prefix};
 pub use policy::{CaFiles, Policy, Protocol};
 pub use resilience::{Breaker, Force, Outlier, RateLimit, Retry, Span};
+pub use routes::{Alias, Destination, OwnState, Route, Selector};
 pub use schema::{overlay, to_json};
+pub use time::TimeWindow;
+pub use watch::Watched;
 
+use self::policy::Policies;
 use crate::{
     document::Problem,
-    model::{Instances, ServiceName},
+    model::{Instances, ServiceName, millis_of},
     proto,
 };
 
 /// Checked rules, in which every service has a complete policy.
 #[derive(Debug)]
 pub struct Rules {
-    pub defaults: Arc<Policy>,
+    /// For the services that are not listed.
+    pub defaults: ServiceRules,
     pub services: BTreeMap<ServiceName, ServiceRules>,
     pub external_hosts: Vec<ExternalHost>,
+    pub aliases: Vec<Alias>,
+    blocked_services: Vec<Pattern>,
     /// What they were compiled from, with the built-in values under `defaults`.
     pub source: proto::Rules,
 }
@@ -45,54 +61,79 @@ pub struct Rules {
 #[derive(Debug)]
 pub struct ServiceRules {
     pub policy: Arc<Policy>,
+    pub routes: Arc<[Route]>,
     /// Used instead of the registry's instances.
     pub endpoints: Option<Instances>,
 }
 
 impl Rules {
-    pub fn compile(source: &proto::Rules, mut ca_files: CaFiles) -> Result<Self, Problem> {
+    pub fn compile(source: &proto::Rules, ca_files: CaFiles) -> Result<Self, Problem> {
         let given = source.defaults.clone().unwrap_or_default();
         if !given.endpoints.is_empty() {
             return Err(Problem::at("defaults.endpoints", "endpoints belong under a service"));
         }
         let base = policy::inherit(&policy::built_in(), &given);
-        let defaults = Policy::compile(&base, &mut ca_files).map_err(|p| p.under("defaults"))?;
-        let defaults = Arc::new(defaults);
+        let mut policies = Policies::new(ca_files);
+        policies.compile(&base).map_err(|problem| problem.under("defaults"))?;
 
-        let mut services = BTreeMap::new();
-        for (key, given) in &source.services {
-            let mut add = || {
-                let name: ServiceName = key.parse().map_err(Problem::new)?;
-                let policy = Policy::compile(&policy::inherit(&base, given), &mut ca_files)?;
-                if policy != *defaults && policy.falls_back_to(&name) {
-                    return Err(Problem::at("fallback.service", "it names this same service"));
-                }
-                let policy =
-                    if policy == *defaults { Arc::clone(&defaults) } else { policy.into() };
-                let endpoints = endpoints::compile(&given.endpoints)?;
-                match services.insert(name, ServiceRules { policy, endpoints }) {
-                    Some(_) => Err(Problem::new("it is listed twice; letter case does not count")),
-                    None => Ok(()),
-                }
-            };
-            add().map_err(|problem| problem.under(key).under("services"))?;
-        }
+        // Every policy is checked before any route, since a route may build on another service's.
+        let (mut keys, mut listed) = (BTreeMap::new(), Vec::new());
+        check::entries("services", &source.services, |key, given| {
+            let name: ServiceName = key.parse().map_err(Problem::new)?;
+            let own = policy::inherit(&base, given);
+            if policies.compile(&own)?.falls_back_to(&name) && given.fallback.is_some() {
+                return Err(Problem::at("fallback.service", "it names this same service"));
+            }
+            listed.push(name.clone());
+            match keys.insert(name, own) {
+                Some(_) => Err(Problem::new("it is listed twice; letter case does not count")),
+                None => Ok(()),
+            }
+        })?;
 
+        let mut service = |name: Option<&ServiceName>, endpoints: &[proto::Endpoint]| {
+            let keys_of =
+                |name: Option<&ServiceName>| name.and_then(|n| keys.get(n)).unwrap_or(&base);
+            let (own, owner) = (keys_of(name), name.map_or("", ServiceName::as_str));
+            Ok::<_, Problem>(ServiceRules {
+                policy: policies.compile(own)?,
+                routes: routes::compile(owner, &own.routes, &mut |other, given| {
+                    policies.compile(&policy::inherit(keys_of(other.or(name)), given))
+                })?,
+                endpoints: endpoints::compile(endpoints)?,
+            })
+        };
+        let defaults = service(None, &[]).map_err(|problem| problem.under("defaults"))?;
+        let services = listed.into_iter().zip(&source.services).map(|(name, (key, given))| {
+            let rules = service(Some(&name), &given.endpoints);
+            Ok((name, rules.map_err(|problem| problem.under(key).under("services"))?))
+        });
+
+        let blocked = |name: &String| Pattern::wildcard(name, ".");
         Ok(Self {
             defaults,
-            services,
+            services: services.collect::<Result<_, Problem>>()?,
             external_hosts: check::each("external_hosts", &source.external_hosts, |t| t.parse())?,
+            aliases: check::each("aliases", &source.aliases, Alias::compile)?,
+            blocked_services: check::each("blocked_services", &source.blocked_services, blocked)?,
             source: proto::Rules { defaults: Some(base), ..source.clone() },
         })
     }
 
-    pub fn policy(&self, service: &str) -> &Arc<Policy> {
-        self.services.get(service).map_or(&self.defaults, |rules| &rules.policy)
+    pub fn of(&self, service: &str) -> &ServiceRules {
+        self.services.get(service).unwrap_or(&self.defaults)
     }
 
-    pub fn policies(&self) -> impl Iterator<Item = &Policy> {
-        let own = self.services.values().map(|rules| &*rules.policy);
-        own.chain([&*self.defaults])
+    pub fn blocks(&self, service: &str) -> bool {
+        self.blocked_services.iter().any(|pattern| pattern.matches(service))
+    }
+
+    /// Those of the services and of their routes.
+    pub fn policies(&self) -> impl Iterator<Item = &Arc<Policy>> {
+        self.services.values().chain([&self.defaults]).flat_map(|rules| {
+            let destinations = rules.routes.iter().flat_map(|route| &route.destinations);
+            destinations.map(|destination| &destination.policy).chain([&rules.policy])
+        })
     }
 }
 
@@ -106,4 +147,25 @@ impl Default for Rules {
 /// A digest that is the same wherever the same rules are loaded.
 pub fn version(rules: &proto::Rules) -> String {
     format!("{:016x}", xxhash_rust::xxh3::xxh3_64(&prost::Message::encode_to_vec(rules)))
+}
+
+/// The rules as they are passed on and saved.
+pub fn versioned(rules: proto::Rules, modified: Option<SystemTime>) -> proto::RulesUpdate {
+    proto::RulesUpdate {
+        version: version(&rules),
+        modified_at: modified.map_or(0, millis_of),
+        size: prost::Message::encoded_len(&rules) as u64,
+        rules: Some(rules),
+    }
+}
+
+/// Logs and counts what became of a source's new rules.
+pub fn note_load(source: &'static str, loaded: Result<&proto::RulesUpdate, &Problem>) {
+    let result = if loaded.is_ok() { "applied" } else { "rejected" };
+    metrics::counter!("outrigger_rules_loads_total", "source" => source, "result" => result)
+        .increment(1);
+    match loaded {
+        Ok(rules) => tracing::info!(source, version = rules.version, "rules applied"),
+        Err(error) => tracing::error!(source, %error, "rules rejected; the last good ones stay"),
+    }
 }

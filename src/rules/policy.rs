@@ -1,18 +1,20 @@
 //! Everything that rules say about how one service is called.
 
-use std::{collections::HashMap, path::Path, time::Duration};
+use std::{collections::HashMap, path::Path, sync::Arc, time::Duration};
 
 use rustls::pki_types::ServerName;
 
 use super::{
-    Algorithm, Breaker, Fallback, HealthCheck, Outlier, RateLimit, Retry, Substitute, Zones,
+    Algorithm, Breaker, Fallback, Filters, HealthCheck, Outlier, RateLimit, Retry, Selector,
+    Substitute, Zones,
     check::{self, Checked, section},
     resilience::Limits,
+    routes::lane_named,
     schema,
 };
 use crate::{
     document::{Node, Problem},
-    model::ServiceName,
+    model::{Lane, ServiceName},
     proto,
     tls::Trust,
 };
@@ -38,6 +40,10 @@ pub struct Policy {
     pub protocol: Protocol,
     pub tls: Tls,
     pub preserve_header_case: bool,
+    pub select_by: Vec<Selector>,
+    pub allow_pinning: bool,
+    strict_lanes: Vec<Lane>,
+    pub filters: Option<Box<Filters>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -78,6 +84,29 @@ impl CaFiles {
     }
 }
 
+/// Compiles each distinct policy once, however many services and routes have it.
+pub(super) struct Policies {
+    ca_files: CaFiles,
+    compiled: HashMap<Vec<u8>, Arc<Policy>>,
+}
+
+impl Policies {
+    pub fn new(ca_files: CaFiles) -> Self {
+        Self { ca_files, compiled: HashMap::new() }
+    }
+
+    pub fn compile(&mut self, from: &proto::Service) -> Checked<Arc<Policy>> {
+        let keys =
+            prost::Message::encode_to_vec(&proto::Service { routes: Vec::new(), ..from.clone() });
+        if let Some(policy) = self.compiled.get(&keys) {
+            return Ok(Arc::clone(policy));
+        }
+        let policy = Arc::new(Policy::compile(from, &mut self.ca_files)?);
+        self.compiled.insert(keys, Arc::clone(&policy));
+        Ok(policy)
+    }
+}
+
 pub(super) fn built_in() -> proto::Service {
     Node::parse(include_str!("defaults.yaml"))
         .and_then(|root| schema::read(&root))
@@ -88,9 +117,12 @@ pub(super) fn built_in() -> proto::Service {
 /// The keys of `given` over those of `base`, without endpoints.
 pub(super) fn inherit(base: &proto::Service, given: &proto::Service) -> proto::Service {
     let mut given = proto::Service { endpoints: Vec::new(), ..given.clone() };
-    // To describe a health check or a hash key is to ask for it.
+    // To describe a health check, compression or a hash key is to ask for it.
     if let Some(check) = &mut given.health_check {
         check.enabled.get_or_insert(true);
+    }
+    if let Some(gzip) = &mut given.gzip {
+        gzip.enabled.get_or_insert(true);
     }
     if given.hash.is_some() {
         given.balancer.get_or_insert(proto::Balancer::Hash.into());
@@ -99,7 +131,7 @@ pub(super) fn inherit(base: &proto::Service, given: &proto::Service) -> proto::S
 }
 
 impl Policy {
-    pub(super) fn compile(from: &proto::Service, ca_files: &mut CaFiles) -> Checked<Self> {
+    fn compile(from: &proto::Service, ca_files: &mut CaFiles) -> Checked<Self> {
         Ok(Self {
             balancer: Algorithm::compile(from)?,
             zones: section("zones", &from.zones, Zones::compile)?,
@@ -123,7 +155,15 @@ impl Policy {
             },
             tls: section("tls", &from.tls, |tls| Tls::compile(tls, ca_files))?,
             preserve_header_case: from.preserve_header_case(),
+            select_by: check::each("select_by", &from.select_by, Selector::compile)?,
+            allow_pinning: from.allow_pinning(),
+            strict_lanes: check::each("strict_lanes", &from.strict_lanes, |name| lane_named(name))?,
+            filters: Filters::compile(from)?,
         })
+    }
+
+    pub fn is_strict(&self, lane: &Lane) -> bool {
+        self.strict_lanes.iter().any(|strict| strict == lane || strict.as_str() == "*")
     }
 
     pub(super) fn falls_back_to(&self, name: &ServiceName) -> bool {

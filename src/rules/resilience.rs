@@ -35,10 +35,7 @@ impl Retry {
             attempts: within("attempts", from.attempts(), 1..=32)?,
             rescue_after: optional("rescue_after", from.rescue_after)?,
             per_try_timeout: optional("per_try_timeout", from.per_try_timeout)?,
-            methods: check::each("methods", &from.methods, |name| {
-                let method = name.to_ascii_uppercase().parse();
-                method.map_err(|_| Problem::new(format_args!("{name:?} is no HTTP method")))
-            })?,
+            methods: check::methods("methods", &from.methods)?,
             statuses: check::each("statuses", &from.statuses, |code| status("", *code, 400))?,
             grpc_statuses: check::each("grpc_statuses", &from.grpc_statuses, |name| {
                 let position = document::look_up(name, &GrpcStatus::NAMES[1..]);

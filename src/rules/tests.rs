@@ -4,7 +4,8 @@ use super::*;
 use crate::{document::Node, model::Address};
 
 fn source(yaml: &str) -> Result<proto::Rules, Problem> {
-    file::interpret(&Node::parse(yaml)?, CaFiles::read())
+    let loaded = files::interpret(&[("".as_ref(), Node::parse(yaml)?)], CaFiles::read());
+    loaded.map_err(|problem| Problem { file: None, ..problem })
 }
 
 pub fn rules(yaml: &str) -> Rules {
@@ -13,7 +14,7 @@ pub fn rules(yaml: &str) -> Rules {
 
 /// The built-in policy with `keys` laid over it.
 pub fn policy(keys: &str) -> Policy {
-    Policy::clone(&rules(&format!("defaults: {{{keys}}}")).defaults)
+    Policy::clone(&rules(&format!("defaults: {{{keys}}}")).defaults.policy)
 }
 
 fn error(yaml: &str) -> String {
@@ -30,7 +31,7 @@ fn no_rules_at_all_give_the_documented_defaults() {
          outlier: {consecutive_failures: 5, base_ejection: 30s, max_ejected_percent: 50},
          limits: {max_concurrent: 1024}",
     );
-    assert_eq!(*rules("").defaults, documented);
+    assert_eq!(*rules("").defaults.policy, documented);
     assert!(documented.outlier.is_some() && documented.breaker.force.is_none());
 }
 
@@ -41,11 +42,11 @@ fn a_service_inherits_key_by_key() {
 services:
   Orders: {timeout: 2s, retry: {rescue_after: off, methods: [patch]}}",
     );
-    let orders = rules.policy("orders");
+    let orders = &rules.of("orders").policy;
     assert_eq!(orders.timeout, Some(Duration::from_secs(2)));
     assert_eq!((orders.retry.attempts, orders.retry.rescue_after), (5, None));
     assert_eq!(orders.retry.methods, [http::Method::PATCH]);
-    assert_eq!(rules.policy("other").timeout, Some(Duration::from_millis(1500)));
+    assert_eq!(rules.of("other").policy.timeout, Some(Duration::from_millis(1500)));
 }
 
 #[test]
@@ -55,7 +56,7 @@ fn a_section_is_switched_off_with_one_word() {
 services:
   a: {outlier: off, circuit_breaker: false, rate_limit: off, fallback: {body: x}}",
     );
-    let a = rules.policy("a");
+    let a = &rules.of("a").policy;
     assert_eq!((a.outlier, a.breaker.force, a.rate_limit), (None, Some(Force::Closed), None));
     assert!(matches!(a.fallback.as_ref().unwrap().substitute, Substitute::Reply { .. }));
 }
@@ -117,6 +118,32 @@ fn an_error_names_the_line_the_key_and_the_cause() {
         ("hash: {header: a, query: b}", "hash.query: give either this or header, not both"),
         ("fallback: {service: Orders}", "fallback.service: it names this same service"),
         ("fallback: {headers: {a: \"x\\ny\"}}", "fallback.headers.a: it is no valid header value"),
+        ("routes: [{timout: 1s}]", r#"routes[0].timout: unknown key "timout"; did you mean"#),
+        ("routes: [{retry: {attempts: 0}}]", "routes[0].retry.attempts: must be from 1"),
+        ("routes: [{warm: true}]", "routes[0].warm: this key belongs to a service"),
+        ("routes: [{}, {service: b}]", "routes[1]: no call gets this far"),
+        ("routes: [{split: [{weight: 0}]}]", "routes[0].split: every weight is 0"),
+        ("routes: [{match: {path: /a/**}}]", "routes[0].match.path: for wildcards, write"),
+        (
+            "routes: [{match: {headers: {a: {regex: (}}}}]",
+            "routes[0].match.headers.a: invalid regex",
+        ),
+        (
+            "routes: [{match: {client_cidrs: 10/8}}]",
+            "routes[0].match.client_cidrs[0]: \"10/8\" is no",
+        ),
+        (
+            "routes: [{match: {time: {after: 2027-01-01}}}]",
+            "routes[0].match.time.after: cannot read",
+        ),
+        (
+            "request_headers: {set: {Content-Length: 1}}",
+            "request_headers.set.Content-Length: the sidecar",
+        ),
+        (
+            "cors: {allow_origins: '*', allow_credentials: true}",
+            "cors.allow_origins[0]: with `allow_cred",
+        ),
         ("tls: {ca_file: /no/such.pem}", "tls.ca_file: /no/such.pem: cannot read it"),
     ] {
         let found = error(&format!("services:\n  orders:\n    warm: true\n    {keys}\n"));
@@ -148,7 +175,8 @@ services:
     endpoints: [{address: 'h:1', weight: 0, metadata: {v: '2'}}]
     timeout: 1500ms
     hash: {cookie: id, set_cookie: true}
-    rate_limit: {per_second: 0.5}",
+    rate_limit: {per_second: 0.5}
+    routes: [{match: {headers: {a: b, c: {present: false}}}, subset: {v: '2'}, timeout: 1s}]",
     )
     .source;
     assert_eq!(source(&to_json(&shown).to_string()).unwrap(), shown);

@@ -14,7 +14,7 @@ use std::{
 };
 
 use axum::{Json, Router};
-use clap::{ArgAction, Args};
+use clap::Args;
 use serde_json::json;
 
 use self::{
@@ -23,11 +23,12 @@ use self::{
 };
 use super::{
     Ended,
-    bind::{self, bind},
-    values,
+    bind::bind,
+    values::{self, Switch},
 };
 use crate::{
     lifecycle::Signals,
+    net,
     observe::{self, LogFormat},
 };
 
@@ -38,7 +39,7 @@ const LATER_RULES: &str = "services:\n  orders:\n    balancer: hash\n    hash: {
 #[derive(Args)]
 pub struct Settings {
     /// Exit after the tour, instead of staying up until Ctrl-C
-    #[arg(long, action = ArgAction::Set, num_args = 0..=1, require_equals = true, default_missing_value = "true", default_value = "false", hide_default_value = true, value_name = "BOOL", value_parser = values::boolean)]
+    #[arg(long, switch = true)]
     once: bool,
     /// Where the caller's sidecar takes calls
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:15001", value_parser = values::listen_address)]
@@ -94,8 +95,7 @@ async fn start_mesh(
     let (stream, registry) = (control.address("listen")?, control.address("http-listen")?);
     parts.push(control);
 
-    let sidecar =
-        format!("run --control {stream} --eureka http://{registry}/eureka --fetch-interval 250ms");
+    let sidecar = format!("run --control {stream} --eureka http://{registry}/eureka");
     for app in 0..APPS {
         let port = parts[app].address("listen")?.port();
         let line = format!(
@@ -190,7 +190,11 @@ pub async fn serve_app(name: String) -> Ended {
     observe::start_logging(LogFormat::Json, tracing::Level::INFO.into());
     let answer =
         async move |uri: http::Uri| Json(json!({"instance": name, "path": uri.to_string()}));
-    bind::serve(bind("listen", (Ipv4Addr::LOCALHOST, 0).into())?, Router::new().fallback(answer))?;
+    net::serve(
+        bind("listen", (Ipv4Addr::LOCALHOST, 0).into())?,
+        Router::new().fallback(answer),
+        None,
+    )?;
     tracing::info!("started");
     std::future::pending().await
 }

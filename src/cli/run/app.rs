@@ -2,12 +2,15 @@
 
 use std::error::Error;
 
+use tokio::sync::watch;
+
 use super::Settings;
 use crate::{
     cli::values::HealthUrl,
+    control::InstanceKey,
     health::Probe,
     lifecycle,
-    model::{Address, ServiceName},
+    model::{Address, ServiceName, Stamped, Status},
     net::{Dial, WebUrl},
     registry::Registration,
 };
@@ -15,6 +18,9 @@ use crate::{
 pub struct App {
     pub registration: Registration,
     pub probe: Probe,
+    pub status: watch::Sender<Stamped>,
+    /// Set if there is a control plane to report to.
+    pub key: Option<InstanceKey>,
 }
 
 /// The app's name and port; `None` for a sidecar that only calls.
@@ -47,22 +53,31 @@ impl App {
 
         let zone = settings.zone().map(|zone| ("zone", zone));
         let metadata = settings.metadata.iter().map(|(key, value)| (key.as_str(), value.as_str()));
+        let key = (!settings.control.is_empty()).then(InstanceKey::generate).transpose()?;
+        let digest = key.as_ref().map(InstanceKey::digest);
+        let proof = digest.as_deref().map(|digest| (InstanceKey::METADATA, digest));
         let registration = Registration {
             service: service.clone(),
             id: format!("{host}:{service}:{port}"),
             address,
             ip,
-            metadata: metadata.chain(zone).collect(),
+            metadata: metadata.chain(zone).chain(proof).collect(),
             health_url: url.as_ref().map(|url| seen_from_outside(url, &host)),
             heartbeat_interval: settings.heartbeat_interval,
         };
-        Ok(Self { registration, probe: url.map_or_else(|| Probe::tcp(local), Probe::Http) })
+        let status = watch::Sender::new(Stamped::now(Status::Starting));
+        Ok(Self {
+            registration,
+            status,
+            key,
+            probe: url.map_or_else(|| Probe::tcp(local), Probe::Http),
+        })
     }
 }
 
 fn seen_from_outside(url: &WebUrl, advertised: &str) -> String {
     let (mut url, address) = (url.clone(), &url.dial.address);
-    if (address.host() == "localhost" || address.ip().is_some_and(|ip| ip.is_loopback()))
+    if address.is_loopback()
         && let Ok(outside) = Address::new(advertised, address.port())
     {
         url.dial.address = outside;

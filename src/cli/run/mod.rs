@@ -2,11 +2,12 @@
 
 mod app;
 mod settings;
+mod sources;
 
 use std::{process::ExitCode, sync::Arc, time::Duration};
 
 pub use settings::{EXAMPLES, Settings};
-use tokio::{sync::watch, task::JoinHandle, time::timeout};
+use tokio::{sync::Notify, task::JoinHandle, time::timeout};
 use tokio_util::sync::CancellationToken;
 
 use self::app::App;
@@ -16,16 +17,13 @@ use super::{
 };
 use crate::{
     admin,
-    catalog::{Awaited, Catalog, Source},
-    control, health,
+    catalog::{Awaited, Catalog},
+    health,
     lifecycle::{self, Signals},
-    model::Status,
-    net::WebUrl,
+    net::{self, WebUrl},
     observe::ProcessMetrics,
-    proto,
     proxy::{Listener, Proxy},
-    registry::{self, eureka},
-    rules::{CaFiles, RulesFile},
+    registry::eureka,
 };
 
 /// Enough to pass over one hung server.
@@ -42,44 +40,52 @@ pub async fn run(settings: Settings) -> Ended {
     if servers.is_empty() && named.is_some() {
         servers.push(eureka::DEFAULT_URL.parse()?);
     }
-    let awaited = Awaited::new(!servers.is_empty(), settings.control.is_some());
-    let catalog = Catalog::new(settings.zone(), awaited);
-    if let Some(path) = &settings.rules {
-        let (file, rules) = RulesFile::open(path, CaFiles::read)?;
-        catalog.set_rules(Source::File, Ok(rules))?;
-        tokio::spawn(follow_file(file, Arc::clone(&catalog)));
-    }
+    let awaited = Awaited::new(!servers.is_empty(), !settings.control.is_empty());
+    let catalog = Catalog::new(settings.local(), awaited);
+    let state_dir = sources::start_from_disk(&settings, !servers.is_empty(), &catalog)?;
 
     let draining = CancellationToken::new();
     let sidecar =
         admin::Sidecar { catalog: Arc::clone(&catalog), metrics, draining: draining.clone() };
     let proxy = Proxy::start(&catalog, listeners(&settings)?, settings.workers.into())?;
-    bind::serve(bind("admin-listen", settings.admin_listen)?, sidecar.admin_routes())?;
-    bind::serve(bind("status-listen", settings.status_listen)?, sidecar.status_routes())?;
+    net::serve(bind("admin-listen", settings.admin_listen)?, sidecar.admin_routes(), None)?;
+    net::serve(bind("status-listen", settings.status_listen)?, sidecar.status_routes(), None)?;
     tokio::spawn(health::check_instances(Arc::clone(&catalog)));
+    tokio::spawn(
+        Arc::clone(&catalog).tidy(Some(settings.unsubscribe_after).filter(|idle| !idle.is_zero())),
+    );
     if !servers.is_empty() {
-        let (discovery, catalog) = (eureka::Discovery::new(servers.clone()), Arc::clone(&catalog));
-        let deliver = move |directory| catalog.set_directory(directory);
-        tokio::spawn(registry::follow(discovery, settings.fetch_interval, deliver));
+        tokio::spawn(sources::poll_registry(
+            servers.clone(),
+            settings.fetch_interval,
+            Arc::clone(&catalog),
+        ));
     }
 
-    let mut hello =
-        proto::Hello { version: env!("CARGO_PKG_VERSION").into(), ..Default::default() };
-    let mut lease = None;
-    if let (Some(named), Some(first)) = (named, servers.first()) {
-        let app = App::describe(&settings, named, &first.dial.address).await?;
-        (hello.service, hello.instance_id) = (named.0.to_string(), app.registration.id.clone());
-        lease = Some(Lease::keep(app, servers, &settings, &draining));
+    let app = match (named, servers.first()) {
+        (Some(named), Some(first)) => {
+            Some(App::describe(&settings, named, &first.dial.address).await?)
+        }
+        _ => None,
+    };
+    let renew_now = Arc::new(Notify::new());
+    if !settings.control.is_empty() {
+        let link =
+            sources::link(&settings, &servers, app.as_ref(), &catalog, Arc::clone(&renew_now))?;
+        tokio::spawn(link.run());
     }
-    if let Some(url) = &settings.control {
-        tokio::spawn(control::follow(url.clone(), hello, Arc::clone(&catalog)));
-    }
+    let lease = app.map(|app| Lease::keep(app, servers, &settings, &draining, renew_now));
     tracing::info!(version = env!("CARGO_PKG_VERSION"), "started");
 
     signals.next().await;
     draining.cancel();
     tokio::select! {
-        () = stop(&settings, &proxy, lease) => Ok(ExitCode::SUCCESS),
+        () = stop(&settings, &proxy, lease) => {
+            if let Some(Err(error)) = state_dir.map(|state_dir| state_dir.save(&catalog)) {
+                tracing::warn!(%error, "cannot write the state file");
+            }
+            Ok(ExitCode::SUCCESS)
+        }
         code = signals.next() => {
             tracing::warn!("a second signal; stopping at once");
             Ok(code.into())
@@ -98,13 +104,6 @@ fn listeners(settings: &Settings) -> Result<Vec<Listener>, String> {
     Ok(listeners)
 }
 
-async fn follow_file(mut file: RulesFile, catalog: Arc<Catalog>) {
-    loop {
-        // The catalog reports what it rejects.
-        let _ = catalog.set_rules(Source::File, file.changed().await);
-    }
-}
-
 /// The app's registration, kept in the background.
 struct Lease {
     leaving: CancellationToken,
@@ -117,21 +116,22 @@ impl Lease {
         servers: Vec<WebUrl>,
         settings: &Settings,
         draining: &CancellationToken,
+        renew_now: Arc<Notify>,
     ) -> Self {
-        let (status, statuses) = watch::channel(Status::Starting);
+        let (registrar, status) =
+            (eureka::Registrar::new(servers, &app.registration), app.status.subscribe());
         tokio::spawn(lifecycle::watch_app(
             app.probe,
             settings.health_interval,
-            status,
+            app.status,
             draining.clone(),
         ));
-        let (registrar, leaving) =
-            (eureka::Registrar::new(servers, &app.registration), CancellationToken::new());
-        let heartbeat = settings.heartbeat_interval;
+        let (heartbeat, leaving) = (settings.heartbeat_interval, CancellationToken::new());
         let task = tokio::spawn(lifecycle::stay_registered(
             registrar,
             heartbeat,
-            statuses,
+            status,
+            renew_now,
             leaving.clone(),
         ));
         Self { leaving, task }

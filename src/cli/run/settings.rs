@@ -5,11 +5,12 @@ use std::{net::SocketAddr, path::PathBuf, time::Duration};
 use clap::Args;
 
 use crate::{
+    catalog::Local,
     cli::{
         Common,
         values::{self, HealthUrl, Unechoed},
     },
-    model::ServiceName,
+    model::{Lane, ServiceName},
     net::WebUrl,
 };
 
@@ -53,12 +54,28 @@ pub struct Settings {
     /// How often to renew the lease, which lasts three times as long
     #[arg(long, help_heading = "Sources", value_name = "TIME", default_value = "30s", value_parser = values::interval)]
     pub heartbeat_interval: Duration,
-    /// The control plane to take rules from, such as http://localhost:15010
-    #[arg(long, help_heading = "Sources", value_name = "URL", value_parser = Unechoed(values::control_url))]
-    pub control: Option<WebUrl>,
-    /// A rules file, read again when it changes
-    #[arg(long, help_heading = "Sources", value_name = "FILE")]
+    /// A rules file or directory, read again when it changes
+    #[arg(long, help_heading = "Sources", value_name = "PATH")]
     pub rules: Option<PathBuf>,
+    /// Where to keep the last good rules and endpoints, for a start during an outage
+    #[arg(long, help_heading = "Sources", value_name = "DIR")]
+    pub state_dir: Option<PathBuf>,
+
+    /// Control planes, separated by commas, such as http://localhost:15010
+    #[arg(long, help_heading = "Control plane", value_name = "URLS", value_delimiter = ',', value_parser = Unechoed(values::control_url))]
+    pub control: Vec<WebUrl>,
+    /// PEM roots to trust for an https control plane, instead of the system's
+    #[arg(long, help_heading = "Control plane", value_name = "FILE")]
+    pub control_ca: Option<PathBuf>,
+    /// The control plane's bearer token
+    #[arg(long, help_heading = "Control plane", value_name = "TOKEN", value_parser = Unechoed(values::token))]
+    pub control_token: Option<String>,
+    /// A file that holds it
+    #[arg(long, help_heading = "Control plane", value_name = "FILE")]
+    pub control_token_file: Option<PathBuf>,
+    /// How long a service may go uncalled before the sidecar stops following it; 0 is for ever
+    #[arg(long, help_heading = "Control plane", value_name = "TIME", default_value = "30m", value_parser = values::duration)]
+    pub unsubscribe_after: Duration,
 
     /// Where the app sends its calls
     #[arg(long, help_heading = "Ports", value_name = "ADDR", default_value = "127.0.0.1:15001", value_parser = values::listen_address)]
@@ -89,7 +106,15 @@ pub struct Settings {
 impl Settings {
     /// From `--zone`, or else the metadata.
     pub fn zone(&self) -> Option<&str> {
-        let in_metadata = self.metadata.iter().rev().find(|(key, _)| key == "zone");
-        self.zone.as_deref().or(in_metadata.map(|(_, zone)| zone.as_str()))
+        self.zone.as_deref().or(self.in_metadata("zone"))
+    }
+
+    pub fn local(&self) -> Local {
+        let lane = self.in_metadata(Lane::METADATA).and_then(Lane::new);
+        Local { service: self.name.clone(), zone: self.zone().map(String::from), lane }
+    }
+
+    fn in_metadata(&self, wanted: &str) -> Option<&str> {
+        self.metadata.iter().rev().find(|(key, _)| key == wanted).map(|(_, value)| value.as_str())
     }
 }

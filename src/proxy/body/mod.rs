@@ -13,3 +13,9 @@ pub use upload::{Progress, Upload, UploadReader};
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct BodyError(String);
+
+impl From<std::io::Error> for BodyError {
+    fn from(error: std::io::Error) -> Self {
+        Self(error.to_string())
+    }
+}

@@ -9,11 +9,18 @@ use bytes::Bytes;
 use hyper::body::{Body, Frame, SizeHint};
 
 use super::{BodyError, Streamed};
+use crate::proxy::filters::gzip::Gzipped;
 
 /// What is in hand, and then what an instance has yet to send.
 pub struct Reply {
     in_hand: Bytes,
-    rest: Option<Box<Streamed>>,
+    rest: Rest,
+}
+
+enum Rest {
+    Nothing,
+    Streamed(Box<Streamed>),
+    Gzipped(Box<Gzipped>),
 }
 
 impl Reply {
@@ -22,11 +29,15 @@ impl Reply {
     }
 
     pub fn fixed(bytes: Bytes) -> Self {
-        Self { in_hand: bytes, rest: None }
+        Self { in_hand: bytes, rest: Rest::Nothing }
     }
 
     pub(super) fn streamed(rest: Box<Streamed>) -> Self {
-        Self { in_hand: Bytes::new(), rest: Some(rest) }
+        Self { in_hand: Bytes::new(), rest: Rest::Streamed(rest) }
+    }
+
+    pub fn gzipped(rest: Gzipped) -> Self {
+        Self { in_hand: Bytes::new(), rest: Rest::Gzipped(rest.into()) }
     }
 
     /// Puts back data that was read ahead. Nothing else may be in hand.
@@ -46,15 +57,28 @@ impl Body for Reply {
         if !self.in_hand.is_empty() {
             return Poll::Ready(Some(Ok(Frame::data(std::mem::take(&mut self.in_hand)))));
         }
-        self.rest.as_mut().map_or(Poll::Ready(None), |rest| rest.poll_frame(cx))
+        match &mut self.rest {
+            Rest::Nothing => Poll::Ready(None),
+            Rest::Streamed(rest) => rest.poll_frame(cx),
+            Rest::Gzipped(rest) => rest.poll_frame(cx),
+        }
     }
 
     fn is_end_stream(&self) -> bool {
-        self.in_hand.is_empty() && self.rest.as_ref().is_none_or(|rest| rest.is_finished())
+        self.in_hand.is_empty()
+            && match &self.rest {
+                Rest::Nothing => true,
+                Rest::Streamed(rest) => rest.is_finished(),
+                Rest::Gzipped(_) => false,
+            }
     }
 
     fn size_hint(&self) -> SizeHint {
-        let rest = self.rest.as_ref().map_or(Some(0), |rest| rest.remaining());
+        let rest = match &self.rest {
+            Rest::Nothing => Some(0),
+            Rest::Streamed(rest) => rest.remaining(),
+            Rest::Gzipped(_) => None,
+        };
         rest.map(|rest| SizeHint::with_exact(rest + self.in_hand.len() as u64)).unwrap_or_default()
     }
 }

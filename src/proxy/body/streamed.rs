@@ -23,7 +23,7 @@ use crate::{
     },
 };
 
-/// A response that has lasted this long counts as its headers say, without waiting for its end.
+/// A trial call that has streamed this long counts as its headers say, without waiting for its end.
 /// Otherwise a service that only streams could never close its circuit.
 const COUNTS_AFTER: Duration = Duration::from_secs(1);
 
@@ -122,7 +122,7 @@ impl Streamed {
             Poll::Pending => {
                 let cause = ready!(self.poll_timeouts(cx));
                 // A stream may go quiet on purpose, and a deadline is the caller's own choice.
-                let excused = self.settled || self.deadline.is_some();
+                let excused = self.remaining().is_none() || self.deadline.is_some();
                 return Poll::Ready(Some(self.fail(Category::Timeout, cause, excused)));
             }
         };
@@ -141,9 +141,10 @@ impl Streamed {
         let quiet_since = *self.quiet_since.get_or_insert_with(Instant::now);
         let upload_moved = self.upload.as_ref().map(Upload::last_moved);
         let quiet_since = upload_moved.map_or(quiet_since, |moved| moved.max(quiet_since));
-        let idle_at = self.permit.service().policy.idle_timeout.map(|idle| quiet_since + idle);
+        let idle_at = self.permit.target().policy.idle_timeout.map(|idle| quiet_since + idle);
         loop {
-            let counts_at = (!self.settled).then(|| self.answered + COUNTS_AFTER);
+            let counts_at =
+                (!self.settled && self.permit.is_trial()).then(|| self.answered + COUNTS_AFTER);
             let Some(next) = [counts_at, self.deadline, idle_at].into_iter().flatten().min() else {
                 return Poll::Pending;
             };
@@ -165,7 +166,7 @@ impl Streamed {
         excused: bool,
     ) -> Result<Frame<Bytes>, BodyError> {
         let (service, endpoint) =
-            (&self.permit.service().name, &self.lease.endpoint().instance.address);
+            (&self.permit.target().name, &self.lease.endpoint().instance.address);
         let message = format!("{service}: {endpoint}: {cause}");
         tracing::debug!(cause = message, "a response stopped short");
         (self.state, self.outcome) = (State::Broken, Outcome::Error(category));

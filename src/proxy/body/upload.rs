@@ -115,6 +115,16 @@ impl Upload {
         }
     }
 
+    /// An upload of its own with the same bytes, if all of them have come and were kept.
+    pub fn copy(&self) -> Option<Self> {
+        let shared = self.0.borrow();
+        let kept =
+            shared.kept.clone().filter(|_| shared.source.is_none() && shared.error.is_none())?;
+        let (kept, trailers) = (Some(kept), shared.trailers.clone());
+        let copy = Shared { source: None, kept, trailers, error: None, waiting: None, ..*shared };
+        Some(Self(Rc::new(RefCell::new(copy))))
+    }
+
     pub fn is_replayable(&self) -> bool {
         let shared = self.0.borrow();
         shared.kept.is_some() && shared.error.is_none()
@@ -177,7 +187,14 @@ impl Shared {
         let fits =
             self.kept_bytes <= limit && self.length.is_none_or(|length| length <= limit as u64);
         match &mut self.kept {
-            Some(kept) if fits && kept.len() < MAX_KEPT_CHUNKS => kept.push(chunk.clone()),
+            Some(kept) if fits && kept.len() < MAX_KEPT_CHUNKS => {
+                // A chunk that is shared holds on to the whole buffer that it was read into.
+                kept.push(if self.source.is_none() {
+                    chunk.clone()
+                } else {
+                    Bytes::copy_from_slice(&chunk)
+                });
+            }
             kept => *kept = None,
         }
         Poll::Ready(Ok(Some(chunk)))

@@ -20,7 +20,7 @@ fn is_hop_by_hop(name: &HeaderName) -> bool {
     )
 }
 
-fn tokens<'a>(
+pub fn tokens<'a>(
     headers: &'a HeaderMap,
     name: &HeaderName,
 ) -> impl Iterator<Item = &'a [u8]> + use<'a> {

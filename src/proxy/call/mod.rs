@@ -14,8 +14,9 @@ use hyper::{body::Incoming, upgrade::OnUpgrade};
 use super::body::{Upload, UploadReader};
 use crate::{
     catalog::Endpoint,
-    route,
-    rules::{Algorithm, HashKey, Policy, Protocol},
+    model::Lane,
+    route::{self, Facts},
+    rules::{Policy, Protocol},
 };
 
 pub struct Call {
@@ -33,7 +34,11 @@ pub struct Call {
     pub started: Instant,
     /// Whether an instance may have acted on it.
     pub was_sent: Cell<bool>,
+    /// Whether a rule has set `Host`, which is otherwise the instance's.
+    pub keeps_host: bool,
     client: IpAddr,
+    /// The target as the caller sent it, and how much of its path named the service.
+    original: (Uri, usize),
     /// Where hyper keeps the letter case of header names.
     extensions: Extensions,
 }
@@ -56,7 +61,9 @@ impl Call {
         let is_grpc = grpc::is_grpc(&head.headers);
         Self {
             upload: Upload::new(body, &head, started),
-            target: head.uri.into_parts().path_and_query.unwrap_or(PathAndQuery::from_static("/")),
+            target: head.uri.path_and_query().cloned().unwrap_or(PathAndQuery::from_static("/")),
+            original: (head.uri, 0),
+            keeps_host: false,
             deadline: is_grpc.then(|| grpc::timeout(&head.headers)).flatten().map(|t| started + t),
             method: head.method,
             headers: head.headers,
@@ -70,15 +77,69 @@ impl Call {
         }
     }
 
-    /// The key for the `hash` balancer, and a sticky cookie if the caller is to get one.
-    pub fn hash_key(&self, policy: &Policy) -> (Option<u64>, Option<HeaderValue>) {
-        let Algorithm::Hash(part) = &policy.balancer else { return (None, None) };
-        match (route::hash_key(part, &self.headers, &self.target, self.client), part) {
-            (None, HashKey::Cookie { name, sticky: Some(sticky) }) => {
-                route::new_cookie(name, *sticky).unzip()
-            }
-            (key, _) => (key, None),
+    /// Takes the service's name off the front of the path.
+    pub fn strip_prefix(&mut self, length: usize) {
+        // What is valid as a whole is valid in part.
+        let rest = self.target.path().get(length..).filter(|_| length > 0);
+        if let Some(target) = rest.and_then(|rest| route::with_path(rest, &self.target)) {
+            (self.target, self.original.1) = (target, length);
         }
+    }
+
+    /// What was taken off.
+    pub fn prefix(&self) -> &str {
+        &self.original.0.path()[..self.original.1]
+    }
+
+    pub fn facts(&self) -> Facts<'_> {
+        let Self { method, target, headers, client, original, .. } = self;
+        Facts { method, target, headers, authority: original.0.authority(), client: *client }
+    }
+
+    /// Puts the lane's mark on the call, and takes off a pin, which is for this hop only.
+    pub fn mark(&mut self, lane: Option<&Lane>, policy: &Policy) {
+        if let Some(lane) = lane
+            && self.headers.get(&route::LANE).is_none_or(HeaderValue::is_empty)
+            && let Ok(mark) = HeaderValue::from_bytes(lane.as_str().as_bytes())
+        {
+            self.headers.insert(&route::LANE, mark);
+        }
+        if policy.allow_pinning {
+            self.headers.remove(&route::PIN);
+        }
+    }
+
+    /// A call of its own that asks the same; `None` if its body is not all in hand.
+    pub fn copy(&self) -> Option<Self> {
+        let upload = match &self.upload {
+            Some(upload) => Some(upload.copy()?),
+            None => None,
+        };
+        let mut headers = self.headers.clone();
+        headers.remove(header::EXPECT);
+        Some(Self {
+            method: self.method.clone(),
+            target: self.target.clone(),
+            headers,
+            upload,
+            upgrade: None,
+            was_sent: Cell::new(false),
+            original: self.original.clone(),
+            extensions: self.extensions.clone(),
+            ..*self
+        })
+    }
+
+    /// When its body last moved, if it has one.
+    pub fn last_sent(&self) -> Option<Instant> {
+        self.upload.as_ref().map(Upload::last_moved)
+    }
+
+    fn host<'a>(&'a self, endpoint: &'a Endpoint) -> &'a HeaderValue {
+        self.keeps_host
+            .then(|| self.headers.get(header::HOST))
+            .flatten()
+            .unwrap_or(&endpoint.authority)
     }
 
     pub fn goes_as_http2(&self, policy: &Policy) -> bool {
@@ -97,7 +158,7 @@ impl Call {
     pub fn to_http1(&self, endpoint: &Endpoint, policy: &Policy) -> Request<UploadReader> {
         let mut request = self.request(self.target.clone().into(), policy);
         let headers = request.headers_mut();
-        headers.insert(header::HOST, endpoint.authority.clone());
+        headers.insert(header::HOST, self.host(endpoint).clone());
         headers::name_te_in_connection(headers);
         if policy.preserve_header_case {
             *request.extensions_mut() = self.extensions.clone();
@@ -120,7 +181,7 @@ impl Call {
     ) -> http::Result<Request<UploadReader>> {
         let uri = Uri::builder()
             .scheme(if endpoint.dial.tls.is_some() { Scheme::HTTPS } else { Scheme::HTTP })
-            .authority(Authority::try_from(endpoint.authority.as_bytes())?)
+            .authority(Authority::try_from(self.host(endpoint).as_bytes())?)
             .path_and_query(self.target.clone());
         let mut request = self.request(uri.build()?, policy);
         *request.version_mut() = Version::HTTP_2;

@@ -12,8 +12,9 @@ use hyper::client::conn::http1::{Builder, SendRequest};
 use hyper_util::rt::TokioIo;
 use tokio::task::coop::unconstrained;
 
+use super::read_first::ReadFirst;
 use crate::{
-    catalog::{Endpoint, Service},
+    catalog::{Endpoint, Target},
     net::DialError,
     observe::Event,
     proxy::{body::UploadReader, sizes},
@@ -32,13 +33,13 @@ pub fn poll_once<F: Future>(future: F) -> Poll<F::Output> {
 }
 
 impl Http1 {
-    pub async fn connect(service: &Service, endpoint: &Endpoint) -> Result<Box<Self>, DialError> {
-        let stream = endpoint.dial.connect(false, service.policy.connect_timeout).await?;
-        service.metrics.count(Event::Connection);
+    pub async fn connect(target: &Target, endpoint: &Endpoint) -> Result<Box<Self>, DialError> {
+        let stream = endpoint.dial.connect(false, target.policy.connect_timeout).await?;
+        target.metrics.count(Event::Connection);
         let handshake = Builder::new()
             .max_buf_size(sizes::BUFFER)
-            .preserve_header_case(service.policy.preserve_header_case)
-            .handshake(TokioIo::new(stream));
+            .preserve_header_case(target.policy.preserve_header_case)
+            .handshake(TokioIo::new(ReadFirst::new(stream)));
         let (sender, driver) = handshake.await.map_err(|e| DialError::Connect(e.to_string()))?;
         Ok(Box::new(Self { sender, driver: Some(Box::pin(driver.with_upgrades())) }))
     }

@@ -13,7 +13,7 @@ use hyper_util::rt::TokioIo;
 use tokio::sync::OnceCell;
 
 use crate::{
-    catalog::{Endpoint, Service},
+    catalog::{Endpoint, Target},
     net::DialError,
     observe::Event,
     proxy::{LocalExecutor, body::UploadReader, sizes},
@@ -25,24 +25,35 @@ const MAX_STREAMS: usize = 100;
 /// host that is gone. It gets no new calls.
 const SUSPECT_AFTER: Duration = Duration::from_secs(1);
 
+/// What an instance allows on one connection, as its latest has learnt.
+#[derive(Clone)]
+pub struct StreamLimit(Rc<Cell<usize>>);
+
+impl Default for StreamLimit {
+    fn default() -> Self {
+        Self(Rc::new(Cell::new(MAX_STREAMS)))
+    }
+}
+
 /// The pool holds one reference, and each stream another.
 pub struct Channel {
     /// Calls that arrive while it is being opened wait for that one attempt.
     sender: OnceCell<Result<SendRequest<UploadReader>, DialError>>,
-    max_streams: Rc<Cell<usize>>,
+    max_streams: StreamLimit,
     retired: Cell<bool>,
     last_used: Cell<Instant>,
-    last_answer: Cell<Instant>,
+    /// How long calls have waited in vain since the last answer, and up to when that is counted.
+    silence: Cell<(Duration, Instant)>,
 }
 
 impl Channel {
-    pub(super) fn new(now: Instant) -> Rc<Self> {
+    pub(super) fn new(max_streams: StreamLimit, now: Instant) -> Rc<Self> {
         Rc::new(Self {
             sender: OnceCell::new(),
-            max_streams: Rc::new(Cell::new(MAX_STREAMS)),
+            max_streams,
             retired: Cell::new(false),
             last_used: Cell::new(now),
-            last_answer: Cell::new(now),
+            silence: Cell::new((Duration::ZERO, now)),
         })
     }
 
@@ -53,7 +64,7 @@ impl Channel {
     }
 
     pub(super) fn has_room(self: &Rc<Self>) -> bool {
-        Rc::strong_count(self) <= self.max_streams.get()
+        Rc::strong_count(self) <= self.max_streams.0.get()
     }
 
     pub(super) fn idle_for(self: &Rc<Self>, now: Instant) -> Duration {
@@ -65,23 +76,27 @@ impl Channel {
 
     async fn connect(
         &self,
-        service: &Service,
+        target: &Target,
         endpoint: &Endpoint,
     ) -> Result<SendRequest<UploadReader>, DialError> {
-        let stream = endpoint.dial.connect(true, service.policy.connect_timeout).await?;
-        service.metrics.count(Event::Connection);
+        let stream = endpoint.dial.connect(true, target.policy.connect_timeout).await?;
+        target.metrics.count(Event::Connection);
         let handshake = Builder::new(LocalExecutor)
+            // Until the server has named its limit, further streams wait, or it would refuse them.
+            .initial_max_send_streams(1)
             .max_header_list_size(sizes::BUFFER as u32)
             .max_send_buf_size(sizes::BUFFER)
             .initial_stream_window_size(sizes::STREAM_WINDOW)
             .initial_connection_window_size(sizes::CONNECTION_WINDOW)
             .handshake(TokioIo::new(stream));
         let (sender, driver) = handshake.await.map_err(|e| DialError::Connect(e.to_string()))?;
-        let max_streams = Rc::clone(&self.max_streams);
+        let max_streams = self.max_streams.clone();
         tokio::task::spawn_local(async move {
             let mut driver = pin!(driver);
             poll_fn(|cx| {
-                max_streams.set(driver.current_max_send_streams().clamp(1, MAX_STREAMS));
+                if let allowed @ 2.. = driver.current_max_send_streams() {
+                    max_streams.0.set(allowed.min(MAX_STREAMS));
+                }
                 driver.as_mut().poll(cx)
             })
             .await
@@ -104,16 +119,16 @@ impl StreamHold {
 
     pub async fn sender(
         &self,
-        service: &Service,
+        target: &Target,
         endpoint: &Endpoint,
     ) -> Result<SendRequest<UploadReader>, DialError> {
-        let connect = || Box::pin(self.channel.connect(service, endpoint));
+        let connect = || Box::pin(self.channel.connect(target, endpoint));
         self.channel.sender.get_or_init(connect).await.clone()
     }
 
     pub fn answered(&mut self) {
         self.waiting_since = None;
-        self.channel.last_answer.set(Instant::now());
+        self.channel.silence.set((Duration::ZERO, Instant::now()));
     }
 
     /// The streams under way carry on.
@@ -124,9 +139,11 @@ impl StreamHold {
 
 impl Drop for StreamHold {
     fn drop(&mut self) {
-        let silent_since =
-            self.waiting_since.map(|since| since.max(self.channel.last_answer.get()));
-        if silent_since.is_some_and(|since| since.elapsed() >= SUSPECT_AFTER) {
+        let Some(since) = self.waiting_since else { return };
+        let (now, (before, counted_until)) = (Instant::now(), self.channel.silence.get());
+        let silence = before + now.saturating_duration_since(since.max(counted_until));
+        self.channel.silence.set((silence, now));
+        if silence >= SUSPECT_AFTER {
             self.retire_channel();
         }
     }

@@ -11,14 +11,18 @@ pub const LONGEST: Duration = Duration::from_secs(55);
 pub const MEMORY: Duration = Duration::from_secs(300);
 /// Below the timeout of every common server; Gunicorn's 2 s is the shortest default.
 const PRESUMED_SAFE: Duration = Duration::from_millis(400);
-/// So that a restart, which closes connections of any age, cannot turn pooling off.
+/// However soon a server closes, busy connections are still used again.
 const SHORTEST: Duration = Duration::from_millis(100);
+/// Closes within this time of each other may have one cause.
+const ONE_EVENT: Duration = Duration::from_secs(1);
 
 #[derive(Debug, Default)]
 pub struct IdleLimit {
     longest_seen_open: Duration,
     /// An idle time soon after which a connection was closed, and when that was learnt.
     closes_after: Option<(Duration, Instant)>,
+    /// When a connection was first seen to close sooner than any common timeout.
+    early_close: Option<Instant>,
 }
 
 impl IdleLimit {
@@ -27,6 +31,13 @@ impl IdleLimit {
     }
 
     pub fn saw_closed(&mut self, age: Duration, now: Instant) {
+        // Once is far more likely a crash or a restart, which closes connections of any age.
+        if age < PRESUMED_SAFE {
+            self.early_close = self.early_close.filter(|first| now < *first + MEMORY).or(Some(now));
+            if self.early_close.is_some_and(|first| now < first + ONE_EVENT) {
+                return;
+            }
+        }
         self.closes_after = Some((age, now));
         self.longest_seen_open = age;
     }
@@ -69,9 +80,11 @@ mod tests {
     }
 
     #[test]
-    fn a_restart_does_not_turn_pooling_off() {
+    fn a_restart_teaches_nothing_but_early_closes_that_recur_do() {
         let (mut limit, now) = (IdleLimit::default(), Instant::now());
-        limit.saw_closed(Duration::ZERO, now);
-        assert!(limit.allows(ms(50), false, now));
+        (0..5).for_each(|_| limit.saw_closed(Duration::ZERO, now));
+        assert!(limit.allows(ms(300), false, now));
+        limit.saw_closed(ms(200), now + ms(2000));
+        assert!(!limit.allows(ms(300), true, now) && limit.allows(ms(100), false, now));
     }
 }

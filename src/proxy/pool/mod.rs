@@ -3,6 +3,7 @@
 mod http1;
 mod http2;
 mod idle;
+mod read_first;
 
 use std::{
     cell::{Cell, RefCell},
@@ -16,7 +17,7 @@ pub use http1::{Http1, poll_once};
 pub use http2::{Channel, StreamHold};
 use tokio::{sync::Notify, time};
 
-use self::idle::IdleLimit;
+use self::{http2::StreamLimit, idle::IdleLimit};
 use crate::catalog::{Endpoint, EndpointState};
 
 /// For each instance.
@@ -40,6 +41,7 @@ struct Slot {
     idle: Vec<Idle>,
     limit: IdleLimit,
     channels: Vec<Rc<Channel>>,
+    stream_limit: StreamLimit,
     last_held: Instant,
 }
 
@@ -99,7 +101,7 @@ impl Pool {
         self.with_slot(endpoint, now, |slot| {
             slot.channels.retain(|channel| channel.is_usable());
             let roomy = slot.channels.iter().position(Channel::has_room).unwrap_or_else(|| {
-                slot.channels.push(Channel::new(now));
+                slot.channels.push(Channel::new(slot.stream_limit.clone(), now));
                 slot.channels.len() - 1
             });
             StreamHold::new(&slot.channels[roomy], now)
@@ -120,6 +122,7 @@ impl Pool {
             idle: Vec::new(),
             limit: IdleLimit::default(),
             channels: Vec::new(),
+            stream_limit: StreamLimit::default(),
             last_held: now,
         }))
     }

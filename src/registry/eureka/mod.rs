@@ -4,17 +4,24 @@ mod discover;
 mod register;
 pub mod server;
 mod servers;
+mod table;
 mod wire;
 
-use std::time::{SystemTime, UNIX_EPOCH};
-
-pub use discover::Discovery;
+pub use discover::{Discovery, Reader};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 pub use register::Registrar;
+
+use crate::model::ServiceName;
 
 /// Where Spring's clients look when they are told nothing.
 pub const DEFAULT_URL: &str = "http://localhost:8761/eureka";
 
-/// Eureka's timestamps are milliseconds since 1970.
-fn timestamp() -> u64 {
-    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64
+const SEGMENT: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b':');
+
+fn app_path(service: &ServiceName) -> String {
+    format!("apps/{}", utf8_percent_encode(&service.as_str().to_uppercase(), SEGMENT))
+}
+
+fn instance_path(service: &ServiceName, id: &str) -> String {
+    format!("{}/{}", app_path(service), utf8_percent_encode(id, SEGMENT))
 }

@@ -1,21 +1,19 @@
 //! Registering one instance.
 
 use http::{Method, StatusCode};
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::json;
 
 use super::{
+    app_path, instance_path,
     servers::{Call, Servers},
-    timestamp,
     wire::{Lease, Port, Record},
 };
 use crate::{
-    model::Status,
+    model::{Status, unix_millis},
     net::WebUrl,
     registry::{Error, Register, Registration},
 };
 
-const SEGMENT: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b':');
 /// A lease lasts this many heartbeats, as with Eureka's own defaults.
 const HEARTBEATS_PER_LEASE: u32 = 3;
 
@@ -48,8 +46,8 @@ impl Registrar {
         for key in ["healthCheckUrl", "statusPageUrl"] {
             record.texts.extend(app.health_url.clone().map(|url| (key, url)));
         }
-        let app_path = format!("apps/{}", utf8_percent_encode(&record.app, SEGMENT));
-        let instance_path = format!("{app_path}/{}", utf8_percent_encode(&app.id, SEGMENT));
+        let (app_path, instance_path) =
+            (app_path(&app.service), instance_path(&app.service, &app.id));
         Self { servers: Servers::new(urls), record, app_path, instance_path }
     }
 }
@@ -58,7 +56,7 @@ impl Register for Registrar {
     async fn publish(&mut self, status: Status) -> Result<(), Error> {
         // A heartbeat cannot carry a status, and a registration counts only if it is newer.
         self.record.status = status;
-        self.record.last_dirty = timestamp().max(self.record.last_dirty + 1);
+        self.record.last_dirty = unix_millis().max(self.record.last_dirty + 1);
         let json = Some(json!({"instance": self.record.to_value()}).to_string().into());
         let call = Call { method: Method::POST, path: &self.app_path, json, answers: &[] };
         let registered = |status, _: &[u8]| match status {

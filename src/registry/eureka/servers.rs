@@ -1,6 +1,6 @@
 //! Failover among the servers of a cluster.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use http::{Method, StatusCode, header::LOCATION};
@@ -16,6 +16,7 @@ const LAST_TIMEOUT: Duration = Duration::from_secs(24);
 const MAX_REPLY_BYTES: usize = 256 << 20;
 
 /// Stays with the server that last worked.
+#[derive(Clone)]
 pub struct Servers {
     urls: Vec<WebUrl>,
     current: usize,
@@ -57,6 +58,7 @@ impl Servers {
                 timeout: self.timeout,
                 max_bytes: MAX_REPLY_BYTES,
             };
+            let asked = Instant::now();
             let cause = match fetch.send().await {
                 Ok(reply)
                     if !reply.status.is_success() && !call.answers.contains(&reply.status) =>
@@ -64,7 +66,12 @@ impl Servers {
                     explain(&reply)
                 }
                 Ok(Fetched { status, body: Ok(body), .. }) => match read(status, &body) {
-                    Ok(value) => return Ok(value),
+                    Ok(value) => {
+                        if asked.elapsed() < FIRST_TIMEOUT {
+                            self.timeout = FIRST_TIMEOUT;
+                        }
+                        return Ok(value);
+                    }
                     Err(cause) => cause,
                 },
                 Ok(Fetched { body: Err(error), .. }) | Err(error) => {

@@ -24,7 +24,16 @@ pub enum Circuit {
 /// Leave for one call. It ties the outcome to the state that admitted the call, so that a late
 /// answer from before the circuit opened cannot pass for a trial.
 #[derive(Clone, Copy, Debug)]
-pub struct Ticket(u64);
+pub struct Ticket {
+    epoch: u64,
+    is_trial: bool,
+}
+
+impl Ticket {
+    pub fn is_trial(self) -> bool {
+        self.is_trial
+    }
+}
 
 #[derive(Debug, Default)]
 pub struct Breaker {
@@ -57,7 +66,11 @@ impl Breaker {
     pub fn admit(&mut self, rule: &rules::Breaker, now: Instant) -> Result<Ticket, Duration> {
         if let Some(force) = rule.force {
             self.enter(State::Closed);
-            return if force == Force::Open { Err(rule.open_for) } else { Ok(Ticket(u64::MAX)) };
+            return if force == Force::Open {
+                Err(rule.open_for)
+            } else {
+                Ok(Ticket { epoch: u64::MAX, is_trial: false })
+            };
         }
         let patience = now + rule.open_for;
         self.state = match self.state {
@@ -70,7 +83,7 @@ impl Breaker {
             State::HalfOpen { patience: until, .. } if now < until => return Err(until - now),
             State::HalfOpen { passed, .. } => State::HalfOpen { running: 1, passed, patience },
         };
-        Ok(Ticket(self.epoch))
+        Ok(Ticket { epoch: self.epoch, is_trial: !matches!(self.state, State::Closed) })
     }
 
     /// Takes the outcome of an admitted call: whether it failed, or `None` if it does not count.
@@ -83,7 +96,7 @@ impl Breaker {
         latency: Duration,
         now: Instant,
     ) -> Option<Circuit> {
-        if ticket.0 != self.epoch {
+        if ticket.epoch != self.epoch {
             return None;
         }
         let slow = rule.slow_call_rate > 0 && latency >= rule.slow_call_duration;

@@ -5,17 +5,21 @@ use std::{collections::BTreeMap, time::Duration};
 use prost_reflect::{DynamicMessage, Kind, Value};
 use serde_json::{Value as Json, json};
 
-use super::{DURATION, Schema, keyword};
+use super::{DURATION, INLINE, Schema, keyword};
 
 pub fn to_json(message: &impl Schema) -> Json {
     object(&message.to_dynamic())
 }
 
 fn object(message: &DynamicMessage) -> Json {
-    message
-        .fields()
-        .map(|(field, set)| (field.name().to_owned(), value(&field.kind(), set)))
-        .collect()
+    let mut keys = serde_json::Map::new();
+    for (field, set) in message.fields() {
+        match value(&field.kind(), set) {
+            Json::Object(inner) if field.name() == INLINE => keys.extend(inner),
+            shown => drop(keys.insert(field.name().into(), shown)),
+        }
+    }
+    keys.into()
 }
 
 fn value(kind: &Kind, set: &Value) -> Json {

@@ -5,7 +5,8 @@ use prost_reflect::{DynamicMessage, ReflectMessage, Value};
 use super::Schema;
 
 /// Messages whose fields only make sense together.
-const INHERITED_WHOLE: [&str; 4] = ["Duration", "Hash", "RateLimit", "Fallback"];
+const INHERITED_WHOLE: [&str; 8] =
+    ["Duration", "Hash", "RateLimit", "Fallback", "Rewrite", "Cors", "Mirror", "Fault"];
 
 /// `base`, with every key that `top` sets. A list replaces a list.
 pub fn overlay<M: Schema>(base: &M, top: &M) -> M {

@@ -15,6 +15,9 @@ use crate::proto;
 
 const DURATION: &str = "google.protobuf.Duration";
 
+/// The field whose keys a file writes among those of the message that has it.
+const INLINE: &str = "policy";
+
 static POOL: LazyLock<DescriptorPool> = LazyLock::new(|| {
     DescriptorPool::decode(proto::DESCRIPTORS).expect("the build wrote valid descriptors")
 });

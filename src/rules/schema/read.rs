@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 
 use prost_reflect::{DynamicMessage, FieldDescriptor, Kind, MapKey, MessageDescriptor, Value};
 
-use super::{DURATION, Schema, keyword};
+use super::{DURATION, INLINE, Schema, keyword};
 use crate::document::{self, Content, Node, Problem, join_keys};
 
 /// The line of each key that was read, so that later checks can point into the file.
@@ -14,13 +14,17 @@ pub struct Lines(HashMap<String, usize>);
 impl Lines {
     /// Adds the line of the problem's key, or of the nearest key around it that the file has.
     pub fn locate(&self, problem: Problem) -> Problem {
-        let keys = std::iter::successors(Some(problem.key.as_str()), |key| {
-            key.rfind(['.', '[']).map(|end| &key[..end])
-        });
-        match keys.filter_map(|key| self.0.get(key)).next() {
-            Some(line) => problem.on_line(*line),
+        match self.nearest(&problem.key) {
+            Some((_, line)) => problem.on_line(line),
             None => problem,
         }
+    }
+
+    /// How much of `key` the file has, and on which line.
+    pub fn nearest(&self, key: &str) -> Option<(usize, usize)> {
+        let mut keys =
+            std::iter::successors(Some(key), |key| key.rfind(['.', '[']).map(|end| &key[..end]));
+        keys.find_map(|key| Some((key.len(), *self.0.get(key)?)))
     }
 }
 
@@ -38,10 +42,14 @@ impl Lines {
         key: &str,
     ) -> Result<DynamicMessage, Problem> {
         let mut message = DynamicMessage::new(schema.clone());
-        let fields: Vec<_> = schema.fields().collect();
+        let inline = schema.get_field_by_name(INLINE);
+        let inner = inline.as_ref().and_then(|field| field.kind().as_message().cloned());
+        let own = schema.fields().filter(|field| field.name() != INLINE);
+        let fields: Vec<_> = own.chain(inner.iter().flat_map(MessageDescriptor::fields)).collect();
         // `- 10.0.0.1:80` and `circuit_breaker: off` set the first field.
         if let (Content::Text(_), [first, ..]) = (&node.content, &fields[..])
-            && matches!(first.name(), "address" | "enabled")
+            && matches!(first.name(), "address" | "enabled" | "exact" | "header")
+            && schema.name() != "Hash"
         {
             message.set_field(first, self.value(&first.kind(), node, key)?);
             return Ok(message);
@@ -65,7 +73,12 @@ impl Lines {
             let key = join_keys(key, field.name());
             self.0.insert(key.clone(), entry.line);
             if entry.value.content != Content::Null {
-                message.set_field(field, self.field(field, &entry.value, &key)?);
+                let value = self.field(field, &entry.value, &key)?;
+                let inline = inline.as_ref().filter(|_| field.parent_message() != schema);
+                match inline.and_then(|inline| message.get_field_mut(inline).as_message_mut()) {
+                    Some(inner) => inner.set_field(field, value),
+                    None => message.set_field(field, value),
+                }
             }
         }
         Ok(message)

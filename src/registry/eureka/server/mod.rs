@@ -1,6 +1,7 @@
 //! The embedded registry: Eureka's REST API on one node, in memory.
 
 mod listings;
+mod reader;
 mod routes;
 mod store;
 
@@ -23,6 +24,7 @@ const EVICTION_PASS: Duration = Duration::from_millis(500);
 pub struct EmbeddedRegistry(Arc<Shared>);
 
 struct Shared {
+    id: u128,
     store: Mutex<Store>,
     listings: Mutex<Listings>,
 }
@@ -30,7 +32,12 @@ struct Shared {
 impl EmbeddedRegistry {
     pub fn new(self_preservation: bool) -> Self {
         let store = Mutex::new(Store::new(self_preservation));
-        Self(Arc::new(Shared { store, listings: Mutex::default() }))
+        Self(Arc::new(Shared { id: fastrand::u128(..), store, listings: Mutex::default() }))
+    }
+
+    /// By which a sidecar can tell whether this is the registry that it was given.
+    pub fn id(&self) -> String {
+        format!("{:032x}", self.0.id)
     }
 
     /// The API, under `/eureka` and `/eureka/v2`.

@@ -62,6 +62,7 @@ async fn handle(
                 }
             }
         }
+        (Method::GET, ["outrigger-id"]) => registry.id().into_response(),
         (Method::GET | Method::HEAD, _) => match read(&store, path, format) {
             Some(text) => document(format, text.into()),
             None => StatusCode::NOT_FOUND.into_response(),

@@ -2,15 +2,15 @@
 
 use std::{
     collections::BTreeMap,
+    sync::Arc,
     time::{Duration, Instant},
 };
 
+use tokio::sync::Notify;
+
 use crate::{
-    model::Status,
-    registry::eureka::{
-        timestamp,
-        wire::{self, Action, Record},
-    },
+    model::{Status, unix_millis},
+    registry::eureka::wire::{self, Action, Record},
 };
 
 const MAX_INSTANCES: usize = 100_000;
@@ -37,9 +37,13 @@ struct Lease {
     record: Record,
     renewed: Instant,
     changed: Instant,
+    /// The store's, after this last changed.
+    version: i64,
 }
 
 pub struct Store {
+    /// Told of every change.
+    pub changed: Arc<Notify>,
     leases: BTreeMap<Key, Lease>,
     /// What left within the delta's span.
     removed: BTreeMap<Key, Lease>,
@@ -50,8 +54,8 @@ pub struct Store {
 
 impl Store {
     pub fn new(self_preservation: bool) -> Self {
-        let (leases, removed) = Default::default();
-        Self { leases, removed, version: 1, self_preservation, preserving: false }
+        let (changed, leases, removed) = Default::default();
+        Self { changed, leases, removed, version: 1, self_preservation, preserving: false }
     }
 
     pub fn register(&mut self, mut record: Record, now: Instant) -> Result<(), Refusal> {
@@ -60,7 +64,7 @@ impl Store {
         if stored.is_none() && self.leases.len() >= MAX_INSTANCES {
             return Err(Refusal::TooLarge("The registry is full"));
         }
-        let stamp = timestamp();
+        let stamp = unix_millis();
         if record.last_dirty == 0 {
             record.last_dirty = stamp;
         }
@@ -75,11 +79,11 @@ impl Store {
         }
         record.status = effective_status(&record, stored);
         (record.lease.registered, record.lease.renewed) = (stamp, stamp);
-        let mut lease = Lease { record, renewed: now, changed: now };
-        lease.touch(Action::Added, now);
+        let mut lease = Lease { record, renewed: now, changed: now, version: 0 };
+        lease.touch(Action::Added, &mut self.version, now);
         self.removed.remove(&key);
         self.leases.insert(key, lease);
-        self.version += 1;
+        self.changed.notify_one();
         Ok(())
     }
 
@@ -87,19 +91,19 @@ impl Store {
     pub fn renew(&mut self, key: &Key, dirty: Option<u64>, now: Instant) -> Result<(), Refusal> {
         let lease = self.leases.get_mut(key).filter(|l| l.record.status != Status::Unknown);
         let lease = lease.ok_or(Refusal::NotFound)?;
-        (lease.renewed, lease.record.lease.renewed) = (now, timestamp());
+        (lease.renewed, lease.record.lease.renewed) = (now, unix_millis());
         if dirty > Some(lease.record.last_dirty) { Err(Refusal::NotFound) } else { Ok(()) }
     }
 
     pub fn cancel(&mut self, key: &Key, now: Instant) -> Result<(), Refusal> {
         let (key, mut lease) = self.leases.remove_entry(key).ok_or(Refusal::NotFound)?;
-        lease.record.lease.evicted = timestamp();
-        lease.touch(Action::Deleted, now);
+        lease.record.lease.evicted = unix_millis();
+        lease.touch(Action::Deleted, &mut self.version, now);
         // A removal that is left out costs clients one full fetch, when the hash does not match.
         if self.removed.len() < MAX_INSTANCES {
             self.removed.insert(key, lease);
         }
-        self.version += 1;
+        self.changed.notify_one();
         Ok(())
     }
 
@@ -151,8 +155,8 @@ impl Store {
     ) -> Result<(), Refusal> {
         let lease = self.leases.get_mut(key).ok_or(Refusal::NotFound)?;
         change(&mut lease.record)?;
-        lease.touch(Action::Modified, now);
-        self.version += 1;
+        lease.touch(Action::Modified, &mut self.version, now);
+        self.changed.notify_one();
         Ok(())
     }
 
@@ -195,6 +199,12 @@ impl Store {
         records
     }
 
+    /// What has changed or left since the store had `version`.
+    pub fn since(&self, version: i64) -> impl Iterator<Item = &Record> {
+        let all = self.leases.values().chain(self.removed.values());
+        all.filter(move |lease| lease.version > version).map(|lease| &lease.record)
+    }
+
     pub fn hash(&self) -> String {
         wire::hash(self.records().map(|record| record.status))
     }
@@ -226,9 +236,11 @@ fn effective_status(reported: &Record, stored: Option<&Record>) -> Status {
 }
 
 impl Lease {
-    fn touch(&mut self, action: Action, now: Instant) {
+    fn touch(&mut self, action: Action, version: &mut i64, now: Instant) {
+        *version += 1;
+        self.version = *version;
         let record = &mut self.record;
-        (self.changed, record.last_updated, record.action) = (now, timestamp(), Some(action));
+        (self.changed, record.last_updated, record.action) = (now, unix_millis(), Some(action));
         if record.status == Status::Up && record.lease.first_up == 0 {
             record.lease.first_up = record.last_updated;
         }

@@ -230,6 +230,9 @@ impl Record {
             ip: self.ip_addr.parse().ok(),
             secure,
             status: self.status,
+            revision: self.last_dirty,
+            status_override: Some(self.overridden_status)
+                .filter(|status| *status != Status::Unknown),
             ..Instance::new(self.id(), address, zone.into_iter().chain(metadata).collect())
         })
     }

@@ -1,4 +1,4 @@
-//! The local HTTP API, and the read-only part of it that other hosts may see.
+//! A sidecar's HTTP API, and the read-only part of it that other hosts may see.
 
 use std::sync::Arc;
 
@@ -9,11 +9,12 @@ use axum::{
     routing::get,
 };
 use http::{StatusCode, header::CONTENT_TYPE};
-use serde_json::{Value, json};
+use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
+use super::{exposition, pretty};
 use crate::{
-    catalog::{Catalog, Service, view},
+    catalog::{Catalog, view},
     model::ServiceName,
     observe::ProcessMetrics,
 };
@@ -35,33 +36,17 @@ impl Sidecar {
     }
 
     pub fn admin_routes(&self) -> Router {
-        let of = |show: fn(&Service) -> Value| {
-            get(move |State(sidecar): State<Self>, Path(name): Path<String>| async move {
-                match sidecar.catalog.snapshot().peek(&ServiceName::fold(&name)) {
-                    Some(service) => pretty(&show(&service)),
-                    None => unknown(&name),
-                }
-            })
-        };
         Router::new()
             .route(
                 "/services",
                 get(async |State(s): State<Self>| pretty(&view::services(&s.catalog.snapshot()))),
             )
-            .route("/services/{name}", of(view::service))
+            .route("/services/{name}", get(service))
             .route("/hosts/{name}", get(hosts))
             .route("/rules", get(async |State(s): State<Self>| pretty(&view::rules(&s.catalog))))
             .with_state(self.clone())
             .merge(self.status_routes())
     }
-}
-
-/// A control plane's own.
-pub fn control_routes(metrics: ProcessMetrics) -> Router {
-    Router::new()
-        .route("/metrics", get(async move || exposition(metrics.render())))
-        .route("/ready", get("ready\n"))
-        .route("/live", get("live\n"))
 }
 
 async fn metrics(State(sidecar): State<Sidecar>) -> Response {
@@ -79,9 +64,14 @@ async fn ready(State(sidecar): State<Sidecar>) -> (StatusCode, &'static str) {
     }
 }
 
+async fn service(State(sidecar): State<Sidecar>, Path(name): Path<String>) -> Response {
+    let service = sidecar.catalog.look_at(&ServiceName::fold(&name)).await;
+    service.map_or_else(|| unknown(&name), |service| pretty(&view::service(&service)))
+}
+
 /// An unknown name has no hosts, as in Spring Cloud Sidecar.
 async fn hosts(State(sidecar): State<Sidecar>, Path(name): Path<String>) -> Response {
-    let service = sidecar.catalog.snapshot().peek(&ServiceName::fold(&name));
+    let service = sidecar.catalog.look_at(&ServiceName::fold(&name)).await;
     pretty(&service.map_or(json!([]), |service| view::hosts(&service)))
 }
 
@@ -89,12 +79,4 @@ fn unknown(name: &str) -> Response {
     let problem = json!({"title": "unknown_service", "status": 404, "service": name});
     let headers = [(CONTENT_TYPE, "application/problem+json")];
     (StatusCode::NOT_FOUND, headers, format!("{problem:#}\n")).into_response()
-}
-
-fn pretty(value: &Value) -> Response {
-    ([(CONTENT_TYPE, "application/json")], format!("{value:#}\n")).into_response()
-}
-
-fn exposition(text: String) -> Response {
-    ([(CONTENT_TYPE, ProcessMetrics::CONTENT_TYPE)], text).into_response()
 }

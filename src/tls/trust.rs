@@ -7,13 +7,10 @@ use std::{
     sync::{Arc, LazyLock},
 };
 
-use rustls::{
-    ClientConfig, RootCertStore,
-    crypto::CryptoProvider,
-    pki_types::{CertificateDer, pem::PemObject},
-};
+use rustls::{ClientConfig, RootCertStore};
 
-use crate::document::{self, Problem};
+use super::{provider, read_certificates};
+use crate::document::Problem;
 
 /// Read on first use, so that a sidecar without TLS never pays for them.
 static SYSTEM: LazyLock<Result<Configs, String>> = LazyLock::new(|| {
@@ -24,11 +21,6 @@ static SYSTEM: LazyLock<Result<Configs, String>> = LazyLock::new(|| {
     }
     Configs::new(roots)
 });
-
-#[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds with only cc")]
-fn provider() -> Arc<CryptoProvider> {
-    rustls::crypto::ring::default_provider().into()
-}
 
 /// The roots that a server's certificate must lead to: the system's, unless read from a file.
 #[derive(Clone, Default)]
@@ -63,17 +55,15 @@ impl Configs {
 impl Trust {
     /// Trusts the certificates in a PEM file, and no others.
     pub fn from_file(path: &Path) -> Result<Self, Problem> {
-        let pem = document::read_text(path)?;
         let problem = |cause: &dyn fmt::Display| Problem::new(cause).in_file(path);
-        let mut roots = RootCertStore::empty();
-        for certificate in CertificateDer::pem_slice_iter(pem.as_bytes()) {
-            roots.add(certificate.map_err(|e| problem(&e))?).map_err(|e| problem(&e))?;
-        }
-        if roots.is_empty() {
-            return Err(problem(&"it holds no PEM certificate"));
+        let (mut roots, mut digest) =
+            (RootCertStore::empty(), xxhash_rust::xxh3::Xxh3Default::new());
+        for certificate in read_certificates(path)? {
+            digest.update(&certificate);
+            roots.add(certificate).map_err(|e| problem(&e))?;
         }
         Ok(Self(Some(Arc::new(Custom {
-            digest: xxhash_rust::xxh3::xxh3_128(pem.as_bytes()),
+            digest: digest.digest128(),
             configs: Configs::new(roots).map_err(|e| problem(&e))?,
         }))))
     }

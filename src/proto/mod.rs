@@ -1,6 +1,8 @@
-//! The code generated from `proto/`.
+//! The code generated from `proto/`, and its conversions to and from the model.
 
 #![allow(clippy::large_enum_variant)]
+
+mod instance;
 
 tonic::include_proto!("outrigger.v1");
 

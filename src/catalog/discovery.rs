@@ -1,0 +1,103 @@
+//! Instances, from the control plane while it supplies them and from the registry otherwise.
+
+use std::{
+    collections::{BTreeSet, HashMap, HashSet},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use super::{Catalog, Snapshot, service::Origin};
+use crate::{
+    model::{Directory, Instances, ServiceName},
+    registry::{Known, Listing},
+};
+
+const LONGEST_TIDY_INTERVAL: Duration = Duration::from_secs(10);
+
+impl Catalog {
+    /// Takes the registry's own answer.
+    pub fn set_listing(&self, listing: Listing) {
+        self.set_known(|next, known| {
+            if !next.streamed {
+                (next.awaited.registry, next.offered) = (false, Arc::default());
+                known.replace(listing, Instant::now());
+            }
+        });
+    }
+
+    /// Takes the names that the control plane offers. From then on it supplies the instances, of
+    /// the services in [`Snapshot::interests`] only.
+    pub fn set_offered(&self, names: Arc<BTreeSet<ServiceName>>) {
+        self.set_known(|next, known| {
+            (next.streamed, next.awaited.registry, next.offered) = (true, false, names);
+            known.retain(|name| next.active(name.as_str()).is_some());
+        });
+    }
+
+    /// Takes one service's instances from the control plane. `removed` are those it says have left.
+    pub fn set_instances(
+        &self,
+        name: ServiceName,
+        instances: Instances,
+        removed: &HashSet<Box<str>>,
+    ) {
+        self.set_known(|_, known| known.set(name, instances, removed, Instant::now()));
+    }
+
+    /// The stream has ended or could not be opened. Everything that it brought stays.
+    pub fn control_is_away(&self) {
+        if self.snapshot().streamed || self.snapshot().awaited.control_first_try {
+            self.update(|next, _| (next.streamed, next.awaited.control_first_try) = (false, false));
+        }
+    }
+
+    /// Starts from what an earlier run knew, and the services that it was calling.
+    pub fn restore(&self, directory: Directory, called: &[ServiceName]) {
+        self.set_known(|_, known| *known = Known::of(directory));
+        self.update(|next, _| called.iter().for_each(|name| drop(next.activate(name.as_str()))));
+    }
+
+    /// For ever: ends what has run its time, and lets go of streamed services idle for `idle`.
+    pub async fn tidy(self: Arc<Self>, idle: Option<Duration>) {
+        let mut last_used: HashMap<ServiceName, (u64, Instant)> = HashMap::new();
+        loop {
+            tokio::time::sleep(
+                idle.map_or(LONGEST_TIDY_INTERVAL, |i| (i / 4).min(LONGEST_TIDY_INTERVAL)),
+            )
+            .await;
+            let (now, snapshot) = (Instant::now(), self.snapshot.load_full());
+            let uses = snapshot.interests().map(|service| {
+                let (name, calls) = (&service.spec.name, service.metrics.calls());
+                let is_kept =
+                    service.spec.policy.warm || service.spec.policy.health_check.is_some();
+                let is_quiet = !is_kept && service.scopes.calls() == (0, 0);
+                let before = last_used.get(name).filter(|(before, _)| is_quiet && *before == calls);
+                (name.clone(), before.copied().unwrap_or((calls, now)))
+            });
+            last_used = uses.collect();
+            // Without the stream, what is let go could not be had again.
+            let is_idle = |since| snapshot.streamed && idle.is_some_and(|idle| now >= since + idle);
+            let released: HashSet<_> = last_used
+                .iter()
+                .filter(|(_, (_, at))| is_idle(*at))
+                .map(|(name, _)| name)
+                .collect();
+            let has_departed =
+                snapshot.services().any(|s| matches!(s.spec.origin, Origin::Departed(_)));
+            let expired = self.known.lock().expire(now);
+            if expired || has_departed || !released.is_empty() {
+                self.set_known(|next, known| {
+                    released.iter().for_each(|name| next.deactivate(name));
+                    known.retain(|name| !released.contains(name));
+                });
+            }
+        }
+    }
+
+    fn set_known(&self, change: impl FnOnce(&mut Snapshot, &mut Known)) {
+        self.update(|next, known| {
+            change(next, known);
+            next.set_directory(Arc::clone(known.directory()));
+        });
+    }
+}

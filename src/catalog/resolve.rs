@@ -1,0 +1,226 @@
+//! From a service and a request to a target: routes, lanes, selectors and pinning.
+
+use std::{sync::Arc, time::SystemTime};
+
+use http::HeaderValue;
+
+use super::{Catalog, Service, Target, selection::Selection, service::Origin};
+use crate::{
+    model::{Address, Category, Lane, Metadata, ServiceName},
+    observe::Event,
+    route::{self, Facts, PIN},
+    rules::{Destination, Mirror, OwnState, Policy},
+};
+
+pub struct Resolved {
+    pub target: Arc<Target>,
+    /// The mark that the call is to carry.
+    pub lane: Option<Lane>,
+    /// The cookie of a sticky split, for a caller that lacks it.
+    pub cookie: Option<HeaderValue>,
+    /// Whether it is a marked call that goes to unmarked instances.
+    left_lane: bool,
+}
+
+/// What a route, or the lack of one, asks of a service.
+struct Plan<'a> {
+    policy: &'a Arc<Policy>,
+    own: OwnState,
+    subset: &'a Metadata,
+}
+
+impl Catalog {
+    /// It cannot fail: where a call has nowhere to go, its target says why, so that it is counted
+    /// and gets its fallback like any other.
+    pub async fn resolve(&self, service: &Arc<Service>, facts: &Facts<'_>) -> Resolved {
+        let spec = &service.spec;
+        let in_mesh = spec.origin != Origin::External;
+        let lane = in_mesh.then(|| facts.lane().or_else(|| self.local.lane.clone())).flatten();
+        let is_plain = lane.is_none()
+            && spec.routes.is_empty()
+            && spec.policy.select_by.is_empty()
+            && !spec.policy.allow_pinning
+            && spec.origin != Origin::Pending;
+        if is_plain || !in_mesh || spec.blocked {
+            let target = Arc::clone(service.whole());
+            return Resolved { target, lane: None, cookie: None, left_lane: false };
+        }
+        Box::pin(self.follow_routes(service, facts, lane)).await.counted()
+    }
+
+    /// For a fallback, which stays in the call's lane and looks at no routes.
+    pub async fn resolve_directly(
+        &self,
+        name: &ServiceName,
+        facts: &Facts<'_>,
+    ) -> Option<Arc<Target>> {
+        let service = self.loaded(name.as_str()).await?;
+        Some(service.choose_unrouted(facts, facts.lane()).counted().target)
+    }
+
+    /// Where copies of `target`'s calls go.
+    pub async fn resolve_mirror(
+        &self,
+        rule: &Mirror,
+        target: &Target,
+        lane: Option<Lane>,
+    ) -> Option<Arc<Target>> {
+        let service = self.loaded(rule.service.as_ref().unwrap_or(&target.name).as_str()).await?;
+        let lane = lane.as_ref().filter(|lane| service.lanes.contains(lane));
+        Some(service.mirror_target(&Selection {
+            lane,
+            metadata: rule.subset.iter().collect(),
+            pinned: None,
+        }))
+    }
+
+    async fn follow_routes(
+        &self,
+        service: &Arc<Service>,
+        facts: &Facts<'_>,
+        lane: Option<Lane>,
+    ) -> Resolved {
+        let caller = self.local.service.as_ref();
+        for route in service.spec.routes.iter() {
+            if !route::matches(&route.matching, facts, caller, SystemTime::now) {
+                continue;
+            }
+            let key = route.split_by.as_ref().map(|part| route::key_or_cookie(part, facts));
+            let (lot, cookie) = key.unwrap_or_default();
+            let mut first = None;
+            for destination in
+                route::split(&route.destinations, lot.unwrap_or_else(|| fastrand::u64(..)))
+            {
+                let lane = lane.clone().or_else(|| destination.lane.clone());
+                let resolved = self.go_to(service, destination, facts, lane).await;
+                if resolved.target.dead_end.is_none() {
+                    return Resolved { cookie, ..resolved };
+                }
+                first.get_or_insert(resolved);
+            }
+            if let Some(dead_end) = first.filter(|_| !route.skip_if_empty) {
+                return dead_end;
+            }
+        }
+        self.with_instances(service).await.choose_unrouted(facts, lane)
+    }
+
+    async fn go_to(
+        &self,
+        from: &Arc<Service>,
+        to: &Destination,
+        facts: &Facts<'_>,
+        lane: Option<Lane>,
+    ) -> Resolved {
+        let service = match &to.service {
+            None => Ok(self.with_instances(from).await),
+            Some(name) => self.loaded(name.as_str()).await.ok_or(name),
+        };
+        match service {
+            Ok(service) => service.choose(
+                Plan { policy: &to.policy, own: to.own, subset: &to.subset },
+                facts,
+                lane,
+            ),
+            Err(name) => {
+                let cause =
+                    format!("a route sends the call to \"{name}\", which is no known service");
+                let target = from.dead_end(&to.policy, Category::NoEndpoints, cause);
+                Resolved { target, lane, cookie: None, left_lane: false }
+            }
+        }
+    }
+
+    async fn with_instances(&self, service: &Arc<Service>) -> Arc<Service> {
+        let loaded = match service.spec.origin {
+            Origin::Pending => self.loaded(service.spec.name.as_str()).await,
+            _ => None,
+        };
+        loaded.unwrap_or_else(|| Arc::clone(service))
+    }
+}
+
+impl Resolved {
+    fn counted(self) -> Self {
+        if self.left_lane && self.target.dead_end.is_none() {
+            self.target.metrics.count(Event::LaneFallback);
+        }
+        self
+    }
+}
+
+impl Service {
+    fn choose_unrouted(&self, facts: &Facts<'_>, lane: Option<Lane>) -> Resolved {
+        let (policy, subset) = (&self.spec.policy, &Metadata::default());
+        self.choose(Plan { policy, own: OwnState::default(), subset }, facts, lane)
+    }
+
+    fn choose(&self, plan: Plan<'_>, facts: &Facts<'_>, lane: Option<Lane>) -> Resolved {
+        let pin = plan.policy.allow_pinning.then(|| facts.header(&PIN).next()).flatten();
+        let in_lane = lane.as_ref().filter(|lane| self.lanes.contains(lane));
+        let target = match (&pin, &lane) {
+            (Some(pin), _) => self.pinned(&plan, pin, lane.as_ref()),
+            (None, Some(lane)) if in_lane.is_none() && plan.policy.is_strict(lane) => self
+                .none_selected(
+                    plan.policy,
+                    &Selection { lane: Some(lane), ..Selection::default() },
+                ),
+            _ => self.select(&plan, facts, in_lane),
+        };
+        let left_lane = lane.is_some() && in_lane.is_none() && pin.is_none();
+        Resolved { target, lane, cookie: None, left_lane }
+    }
+
+    fn select(&self, plan: &Plan<'_>, facts: &Facts<'_>, lane: Option<&Lane>) -> Arc<Target> {
+        let mut selection =
+            Selection { lane, metadata: plan.subset.iter().collect(), pinned: None };
+        let mut target = self.target(plan.policy, plan.own, &selection);
+        // The lane comes first: a subset that it lacks does not push its calls out.
+        if lane.is_some() && target.dead_end.is_some() {
+            selection.metadata.clear();
+            target = self.target(plan.policy, plan.own, &selection);
+        }
+        for selector in &plan.policy.select_by {
+            let value =
+                facts.headers.get(&selector.header).and_then(|v| str::from_utf8(v.as_bytes()).ok());
+            let Some(value) = value.filter(|value| !value.is_empty()) else { continue };
+            selection.metadata.push((&selector.metadata, value));
+            if target
+                .endpoints
+                .iter()
+                .any(|e| e.instance.metadata.get(&selector.metadata) == Some(value))
+            {
+                target = self.target(plan.policy, plan.own, &selection);
+            } else if selector.strict && target.dead_end.is_none() {
+                return self.none_selected(plan.policy, &selection);
+            } else {
+                selection.metadata.pop();
+            }
+        }
+        target
+    }
+
+    /// Only a registered instance, and one in a lane only for that lane's calls.
+    fn pinned(&self, plan: &Plan<'_>, pin: &str, lane: Option<&Lane>) -> Arc<Target> {
+        let Ok(address) = Address::parse(pin.trim(), None) else {
+            return self.dead_end(
+                plan.policy,
+                Category::BadRequest,
+                format!("{PIN} must be host:port"),
+            );
+        };
+        let named =
+            self.endpoints.iter().map(|e| &e.instance).find(|instance| instance.is_at(&address));
+        let selection = Selection {
+            lane: lane.filter(|lane| {
+                named.is_some_and(|instance| instance.lane().as_ref() == Some(lane))
+            }),
+            metadata: Vec::new(),
+            pinned: Some(named.map_or(&address, |instance| &instance.address)),
+        };
+        match named {
+            Some(_) => self.target(plan.policy, plan.own, &selection),
+            None => self.none_selected(plan.policy, &selection),
+        }
+    }
+}

@@ -1,0 +1,53 @@
+//! The state of a service's guards, which outlives every snapshot.
+
+use std::{sync::Arc, time::Instant};
+
+use foldhash::HashMap;
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use crate::resilience::{Breaker, Budget, Bulkhead, TokenBucket, UsualLatency};
+
+/// Beyond this many for a service, those that nothing uses are dropped.
+const MAX_SCOPES: usize = 2048;
+
+/// A service has one, and so has each route and subset that must be judged by itself.
+#[derive(Default)]
+pub struct Scope {
+    /// Taken before an endpoint's locks, and never together with another scope's.
+    pub guards: Mutex<Guards>,
+    /// Wakes the first call in the bulkhead's queue.
+    pub vacancy: Notify,
+}
+
+#[derive(Default)]
+pub struct Guards {
+    pub bucket: TokenBucket,
+    pub breaker: Breaker,
+    pub bulkhead: Bulkhead,
+    pub budget: Budget,
+    pub usual: UsualLatency,
+    pub last_comparison: Option<Instant>,
+}
+
+/// By route and by selection of instances, where 0 is the whole of either.
+#[derive(Default)]
+pub struct Scopes(Mutex<HashMap<(u64, u64), Arc<Scope>>>);
+
+impl Scopes {
+    pub fn get(&self, route: u64, selection: u64) -> Arc<Scope> {
+        let mut scopes = self.0.lock();
+        if scopes.len() >= MAX_SCOPES {
+            scopes.retain(|_, scope| Arc::strong_count(scope) > 1);
+        }
+        Arc::clone(scopes.entry((route, selection)).or_default())
+    }
+
+    /// The calls in flight and in the queue, over all scopes.
+    pub fn calls(&self) -> (u64, u64) {
+        self.0.lock().values().fold((0, 0), |(active, queued), scope| {
+            let bulkhead = &scope.guards.lock().bulkhead;
+            (active + u64::from(bulkhead.active()), queued + u64::from(bulkhead.queued()))
+        })
+    }
+}

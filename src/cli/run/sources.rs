@@ -1,0 +1,116 @@
+//! Wiring up where a sidecar's rules and instances come from.
+
+use std::{error::Error, sync::Arc, time::Duration};
+
+use tokio::{sync::Notify, time::timeout};
+
+use super::{Settings, app::App};
+use crate::{
+    backoff,
+    catalog::{Catalog, Snapshot, Source},
+    control::{Secrets, client::Link},
+    net::WebUrl,
+    proto,
+    registry::{self, eureka},
+    rules::{CaFiles, Watched},
+    state::{self, StateDir},
+    tls::Trust,
+};
+
+/// After losing the stream, a sidecar waits up to this long before it turns to the registry, so
+/// that a control plane's restart does not send a whole fleet there at once.
+const BEFORE_POLLING: Duration = Duration::from_secs(3);
+
+/// Loads the rules file and the saved state, and keeps both up to date.
+pub fn start_from_disk(
+    settings: &Settings,
+    has_registry: bool,
+    catalog: &Arc<Catalog>,
+) -> Result<Option<StateDir>, Box<dyn Error>> {
+    let state_dir = settings.state_dir.as_deref().map(StateDir::open).transpose()?;
+    let mut saved = state_dir.as_ref().map(StateDir::load).unwrap_or_default();
+    if let Some(path) = &settings.rules {
+        let (mut watched, loaded) = Watched::open(path, CaFiles::read);
+        match (loaded, saved.file_rules.take()) {
+            (Err(problem), Some(last_good)) => {
+                catalog.set_rules(Source::File, Ok(last_good)).map_err(|_| problem.clone())?;
+                let _ = catalog.set_rules(Source::File, Err(problem));
+            }
+            (loaded, _) => catalog.set_rules(Source::File, Ok(loaded?))?,
+        }
+        let catalog = Arc::clone(catalog);
+        tokio::spawn(async move {
+            loop {
+                // The catalog reports what it rejects.
+                let _ = catalog.set_rules(Source::File, watched.changed().await);
+            }
+        });
+    }
+    // What came from a source that is no longer set would never be replaced.
+    let has_control = !settings.control.is_empty();
+    if let Some(rules) = saved.control_rules.take().filter(|_| has_control) {
+        catalog.restore_control_rules(rules);
+    }
+    if has_control || has_registry {
+        state::restore_endpoints(&saved, catalog);
+    }
+    if let Some(state_dir) = &state_dir {
+        tokio::spawn(state_dir.clone().keep_saving(Arc::clone(catalog)));
+    }
+    Ok(state_dir)
+}
+
+/// Polls the registry whenever the control plane does not supply the instances.
+pub async fn poll_registry(servers: Vec<WebUrl>, interval: Duration, catalog: Arc<Catalog>) {
+    loop {
+        catalog.until(Snapshot::needs_registry).await;
+        let discovery = eureka::Discovery::new(servers.clone());
+        tokio::select! {
+            () = registry::follow(discovery, interval, |listing| catalog.set_listing(listing)) => {}
+            () = catalog.until(|snapshot| snapshot.streamed) => {}
+        }
+        catalog.until(Snapshot::needs_registry).await;
+        let a_call_waits = catalog.until(|snapshot| snapshot.interests().any(|s| s.is_pending()));
+        let _ = timeout(backoff::jittered(BEFORE_POLLING, BEFORE_POLLING, 0), a_call_waits).await;
+    }
+}
+
+pub fn link(
+    settings: &Settings,
+    servers: &[WebUrl],
+    app: Option<&App>,
+    catalog: &Arc<Catalog>,
+    reconnected: Arc<Notify>,
+) -> Result<Link, Box<dyn Error>> {
+    let token =
+        Secrets::new(settings.control_token.as_ref(), settings.control_token_file.as_ref())?;
+    let trust = settings.control_ca.as_deref().map(Trust::from_file).transpose()?;
+    let mut urls = settings.control.clone();
+    for url in &mut urls {
+        match (&mut url.dial.tls, &trust) {
+            (Some(tls), Some(trust)) => tls.trust = trust.clone(),
+            (None, Some(_)) => {
+                return Err("--control-ca needs every --control URL to be https".into());
+            }
+            (None, None) if token.is_some() && !url.dial.address.is_loopback() => {
+                tracing::warn!(%url, "the token goes to the control plane without TLS");
+            }
+            _ => {}
+        }
+    }
+    let mut hello =
+        proto::Hello { version: env!("CARGO_PKG_VERSION").into(), ..Default::default() };
+    if let Some(App { registration, key: Some(key), .. }) = app {
+        hello.service = registration.service.to_string();
+        (hello.instance_id, hello.secret) = (registration.id.clone(), key.0.clone());
+    }
+    Ok(Link {
+        urls,
+        token,
+        hello,
+        catalog: Arc::clone(catalog),
+        registry: (!servers.is_empty()).then(|| eureka::Reader::new(servers.into())),
+        app: app.map(|app| app.status.subscribe()),
+        reconnected,
+    })
+}

@@ -1,0 +1,101 @@
+//! Subscribing, on one stream, to the services that are in use.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap, HashSet},
+    sync::Arc,
+};
+
+use crate::{
+    catalog::Catalog,
+    model::{Address, Instance, ServiceName},
+    proto,
+    registry::eureka,
+};
+
+type Listed = BTreeMap<(Box<str>, Address), Arc<Instance>>;
+
+pub struct Subscriber<'a> {
+    catalog: &'a Catalog,
+    own_registry: Option<&'a eureka::Reader>,
+    /// Whether the control plane reads the fleet's registry; `None` until it has offered anything.
+    is_trusted: Option<bool>,
+    names: Arc<BTreeSet<ServiceName>>,
+    /// `None` until the snapshot has come.
+    subscriptions: HashMap<ServiceName, Option<Listed>>,
+}
+
+impl<'a> Subscriber<'a> {
+    pub fn new(catalog: &'a Catalog, own_registry: Option<&'a eureka::Reader>) -> Self {
+        Self {
+            catalog,
+            own_registry,
+            is_trusted: None,
+            names: Arc::default(),
+            subscriptions: HashMap::new(),
+        }
+    }
+
+    pub async fn take_names(&mut self, services: proto::Services) {
+        if self.is_trusted.is_none() {
+            self.is_trusted = Some(self.shares_registry(&services.embedded_registry_id).await);
+        }
+        if self.is_trusted == Some(true) {
+            let names = Arc::make_mut(&mut self.names);
+            for name in &services.removed {
+                names.remove(name.as_str());
+            }
+            names.extend(services.added.iter().flat_map(|name| name.parse()));
+            self.catalog.set_offered(Arc::clone(&self.names));
+        }
+    }
+
+    /// A control plane that was given no registry serves an empty one of its own, which must not
+    /// hide the one that this sidecar was given.
+    async fn shares_registry(&self, embedded_id: &str) -> bool {
+        let Some(own) = self.own_registry.filter(|_| !embedded_id.is_empty()) else { return true };
+        let is_same = own.embedded_id().await.as_deref() == Some(embedded_id);
+        if !is_same {
+            tracing::warn!(
+                "the control plane does not read this sidecar's registry, so only rules come from it; give it --eureka"
+            );
+        }
+        is_same
+    }
+
+    pub fn take_endpoints(&mut self, endpoints: proto::Endpoints) {
+        let Ok(name) = endpoints.service.parse::<ServiceName>() else { return };
+        let Some(subscription) = self.subscriptions.get_mut(&name) else { return };
+        if endpoints.snapshot {
+            *subscription = Some(Listed::new());
+        }
+        // Changes that were on their way when an earlier subscription ended have no base.
+        let Some(listed) = subscription else { return };
+        let mut removed = HashSet::new();
+        for gone in endpoints.removed.into_iter().filter_map(proto::Instance::into_model) {
+            removed.insert(gone.id.clone());
+            listed.remove(&(gone.id, gone.address));
+        }
+        for new in endpoints.updated.into_iter().filter_map(proto::Instance::into_model) {
+            listed.insert((new.id.clone(), new.address.clone()), Arc::new(new));
+        }
+        self.catalog.set_instances(name, listed.values().cloned().collect(), &removed);
+    }
+
+    /// What to tell the control plane, if the services in use have changed.
+    pub fn change_of_interest(&mut self) -> Option<proto::Interest> {
+        let snapshot = self.is_trusted?.then(|| self.catalog.snapshot())?;
+        let wanted: HashMap<_, _> =
+            snapshot.interests().map(|s| (&s.spec.name, s.is_pending())).collect();
+        // One that was let go and called again since the last look needs a new snapshot.
+        let ended = self.subscriptions.extract_if(|name, listed| {
+            wanted.get(name).is_none_or(|is_pending| *is_pending && listed.is_some())
+        });
+        let unsubscribe: Vec<_> = ended.map(|(name, _)| name.to_string()).collect();
+        let new = wanted.into_keys().filter(|name| !self.subscriptions.contains_key(*name));
+        let new: Vec<_> = new.cloned().collect();
+        let subscribe: Vec<_> = new.iter().map(ServiceName::to_string).collect();
+        self.subscriptions.extend(new.into_iter().map(|name| (name, None)));
+        (subscribe.len() + unsubscribe.len() > 0)
+            .then_some(proto::Interest { subscribe, unsubscribe })
+    }
+}

@@ -1,0 +1,164 @@
+//! The sidecar's end of the stream.
+
+mod endpoints;
+mod replica;
+mod rules;
+
+use std::{convert::Infallible, error::Error, sync::Arc, time::Duration};
+
+use parking_lot::Mutex;
+use tokio::{
+    sync::{Notify, mpsc, watch},
+    task::JoinSet,
+};
+
+use self::{endpoints::Subscriber, replica::Replica, rules::RulesTaker};
+use super::Secrets;
+use crate::{
+    backoff::Backoff,
+    catalog::Catalog,
+    model::{Stamped, cause_of},
+    net::WebUrl,
+    proto::{self, SidecarMessage, control_message, sidecar_message::Kind},
+    registry::eureka,
+};
+
+type Failure = Box<dyn Error + Send + Sync>;
+
+/// A stream that lasted this long was no failure, and the next may follow soon.
+const STABLE_AFTER: Duration = Duration::from_secs(5);
+
+pub struct Link {
+    pub urls: Vec<WebUrl>,
+    pub token: Option<Secrets>,
+    pub hello: proto::Hello,
+    pub catalog: Arc<Catalog>,
+    /// The sidecar's own registry, if it has one.
+    pub registry: Option<eureka::Reader>,
+    pub app: Option<watch::Receiver<Stamped>>,
+    /// Told of each new stream: if the control plane restarted, its embedded registry is empty.
+    pub reconnected: Arc<Notify>,
+}
+
+impl Link {
+    /// Keeps a stream open to one replica, for ever.
+    pub async fn run(self) {
+        let current = Mutex::new(None);
+        tokio::join!(self.stay_connected(&current), self.tell_other_replicas(&current));
+    }
+
+    async fn stay_connected(&self, current: &Mutex<Option<Replica>>) {
+        let mut backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(3));
+        let connected = metrics::gauge!("outrigger_control_connected");
+        let mut last_error = String::new();
+        loop {
+            let mut causes = Vec::new();
+            for replica in Replica::find_all(&self.urls).await {
+                let opened = std::time::Instant::now();
+                let Err(error) = self
+                    .converse(&replica, || {
+                        tracing::info!(%replica, "connected to the control plane");
+                        *current.lock() = Some(replica.clone());
+                        connected.set(1);
+                        self.reconnected.notify_one();
+                    })
+                    .await;
+                causes.push(format!("{replica}: {}", describe(&error)));
+                if current.lock().take().is_some() {
+                    last_error.clear();
+                    if opened.elapsed() > STABLE_AFTER {
+                        backoff.succeed();
+                    }
+                    break;
+                }
+            }
+            connected.set(0);
+            self.catalog.control_is_away();
+            causes.sort();
+            let error = causes.join("; ");
+            if error != last_error {
+                tracing::warn!(error, "no stream from the control plane; keeping what it sent");
+                last_error = error;
+            }
+            tokio::time::sleep(backoff.fail()).await;
+        }
+    }
+
+    async fn converse(
+        &self,
+        replica: &Replica,
+        on_open: impl FnOnce(),
+    ) -> Result<Infallible, Failure> {
+        let (outbox, outgoing) = mpsc::channel(4);
+        let send = async |kind| outbox.send(SidecarMessage { kind: Some(kind) }).await;
+        send(Kind::Hello(self.hello.clone())).await?;
+        let mut incoming = replica.open(self.token.as_ref(), outgoing).await?;
+        on_open();
+
+        let mut rules = RulesTaker::new(&self.catalog);
+        let mut subscriber = Subscriber::new(&self.catalog, self.registry.as_ref());
+        let (mut changes, mut app) = (self.catalog.changes(), self.app.clone());
+        app.iter_mut().for_each(watch::Receiver::mark_changed);
+        loop {
+            let reply = tokio::select! {
+                message = incoming.message() => match message?.ok_or("it ended the stream")?.kind {
+                    Some(control_message::Kind::Rules(update)) => Some(Kind::RulesAck(rules.take(update))),
+                    Some(control_message::Kind::Services(services)) => {
+                        subscriber.take_names(services).await;
+                        None
+                    }
+                    Some(control_message::Kind::Endpoints(endpoints)) => {
+                        subscriber.take_endpoints(endpoints);
+                        None
+                    }
+                    None => None,
+                },
+                ack = rules.take_held() => Some(Kind::RulesAck(ack)),
+                _ = changes.changed() => subscriber.change_of_interest().map(Kind::Interest),
+                report = next_report(&mut app) => Some(report),
+            };
+            if let Some(reply) = reply {
+                send(reply).await?;
+            }
+        }
+    }
+
+    /// Replicas share nothing, so each must hear of a change for all callers to learn of it. One
+    /// that misses it learns from the registry.
+    async fn tell_other_replicas(&self, current: &Mutex<Option<Replica>>) {
+        let (mut app, mut _telling) = (self.app.clone(), JoinSet::new());
+        loop {
+            let report = next_report(&mut app).await;
+            let hello = Kind::Hello(proto::Hello { report_only: true, ..self.hello.clone() });
+            let mut telling = JoinSet::new();
+            for replica in Replica::find_all(&self.urls).await {
+                if current.lock().as_ref() != Some(&replica) {
+                    telling
+                        .spawn(replica.tell(self.token.clone(), [hello.clone(), report.clone()]));
+                }
+            }
+            // This ends the telling of the report before.
+            _telling = telling;
+        }
+    }
+}
+
+async fn next_report(app: &mut Option<watch::Receiver<Stamped>>) -> Kind {
+    if let Some(app) = app
+        && app.changed().await.is_ok()
+    {
+        let Stamped { status, at } = *app.borrow_and_update();
+        return Kind::Report(proto::Report {
+            status: proto::Status::from(status).into(),
+            changed_at: at,
+        });
+    }
+    std::future::pending().await
+}
+
+fn describe(error: &Failure) -> String {
+    match error.downcast_ref::<tonic::Status>() {
+        Some(status) => status.source().map_or_else(|| status.message().into(), cause_of),
+        None => cause_of(&**error),
+    }
+}

@@ -1,0 +1,109 @@
+//! Finding the control plane's replicas, and opening a stream to one.
+
+use std::{fmt, time::Duration};
+
+use hyper_util::rt::TokioIo;
+use tokio::{sync::mpsc, time::timeout};
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::{Request, Streaming, metadata::MetadataValue, transport::Endpoint};
+
+use super::Failure;
+use crate::{
+    control::{MAX_MESSAGE_BYTES, Secrets},
+    model::Address,
+    net::{self, Dial, WebUrl},
+    proto::{
+        ControlMessage, SidecarMessage, control_plane_client::ControlPlaneClient,
+        sidecar_message::Kind,
+    },
+};
+
+const OPEN_TIME: Duration = Duration::from_secs(2);
+/// A silent connection is pinged after this long, and is dropped if no answer comes in as long.
+const KEEP_ALIVE: Duration = Duration::from_secs(5);
+const MAX_REPLICAS: usize = 32;
+
+#[derive(Clone, PartialEq)]
+pub struct Replica {
+    /// As the URL has it.
+    name: Address,
+    dial: Dial,
+}
+
+impl Replica {
+    /// In the order of the URLs. The addresses of one name are shuffled, which spreads the load.
+    pub async fn find_all(urls: &[WebUrl]) -> Vec<Self> {
+        let mut all = Vec::new();
+        for WebUrl { dial, .. } in urls {
+            let (name, first) = (&dial.address, all.len());
+            let found =
+                timeout(OPEN_TIME, net::resolve(name.host())).await.ok().and_then(Result::ok);
+            let addresses = match found.filter(|_| name.host() != "localhost") {
+                Some(ips) => {
+                    ips.iter().flat_map(|ip| Address::new(&ip.to_string(), name.port())).collect()
+                }
+                // Dialling the name tries both of localhost's addresses, or says what is wrong.
+                None => vec![name.clone()],
+            };
+            all.extend(addresses.into_iter().map(|address| {
+                let mut dial = Dial { address, ..dial.clone() };
+                dial.tls.iter_mut().for_each(|tls| tls.server_name = Some(name.host().into()));
+                Self { name: name.clone(), dial }
+            }));
+            fastrand::shuffle(&mut all[first..]);
+        }
+        all.truncate(MAX_REPLICAS);
+        all
+    }
+
+    pub async fn open(
+        &self,
+        token: Option<&Secrets>,
+        outgoing: mpsc::Receiver<SidecarMessage>,
+    ) -> Result<Streaming<ControlMessage>, Failure> {
+        let mut request = Request::new(ReceiverStream::new(outgoing));
+        if let Some(token) = token {
+            let bearer = MetadataValue::try_from(format!("Bearer {}", token.first()));
+            let mut bearer =
+                bearer.map_err(|_| "the token has a character that a header cannot hold")?;
+            bearer.set_sensitive(true);
+            request.metadata_mut().insert("authorization", bearer);
+        }
+        let dial = self.dial.clone();
+        let connector = tower::service_fn(move |_| {
+            let dial = dial.clone();
+            async move { dial.connect(true, OPEN_TIME).await.map(TokioIo::new) }
+        });
+        // The connector does the TLS, so only the origin says https.
+        let scheme = if self.dial.tls.is_some() { "https" } else { "http" };
+        let channel = Endpoint::from_shared(format!("http://{}", self.name))?
+            .origin(format!("{scheme}://{}", self.name).parse()?)
+            .http2_keep_alive_interval(KEEP_ALIVE)
+            .keep_alive_timeout(KEEP_ALIVE)
+            .connect_with_connector(connector)
+            .await?;
+        let mut client =
+            ControlPlaneClient::new(channel).max_decoding_message_size(MAX_MESSAGE_BYTES);
+        let opened =
+            timeout(OPEN_TIME * 2, client.sync(request)).await.map_err(|_| "it does not answer")?;
+        Ok(opened?.into_inner())
+    }
+
+    /// Says these things on a stream of their own.
+    pub async fn tell(self, token: Option<Secrets>, messages: [Kind; 2]) {
+        let (outbox, outgoing) = mpsc::channel(messages.len());
+        for kind in messages {
+            let _ = outbox.try_send(SidecarMessage { kind: Some(kind) });
+        }
+        drop(outbox);
+        if let Ok(mut incoming) = self.open(token.as_ref(), outgoing).await {
+            let _ = incoming.message().await;
+        }
+    }
+}
+
+impl fmt::Display for Replica {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.dial.address.fmt(f)
+    }
+}

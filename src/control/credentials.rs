@@ -1,0 +1,87 @@
+//! Who may use the control plane, and who may speak for an instance.
+
+use std::{
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use parking_lot::Mutex;
+use ring::{
+    digest::{SHA256, digest},
+    rand::SystemRandom,
+};
+
+use crate::{
+    document::{self, Problem},
+    model::Instance,
+};
+
+/// Tokens or passwords, given directly or one to a line in a file. The file is read at each use,
+/// and may hold several, so that they can be rotated without a restart.
+#[derive(Clone)]
+pub struct Secrets {
+    file: Option<PathBuf>,
+    last_good: Arc<Mutex<Vec<String>>>,
+}
+
+impl Secrets {
+    /// `None` if neither is given.
+    pub fn new(given: Option<&String>, file: Option<&PathBuf>) -> Result<Option<Self>, Problem> {
+        let all = match (given, file) {
+            (Some(secret), _) => vec![secret.clone()],
+            (None, Some(file)) => read(file)?,
+            (None, None) => return Ok(None),
+        };
+        let file = file.filter(|_| given.is_none()).cloned();
+        Ok(Some(Self { file, last_good: Mutex::new(all).into() }))
+    }
+
+    /// The one to present.
+    pub fn first(&self) -> String {
+        self.current().into_iter().next().unwrap_or_default()
+    }
+
+    /// Digests are compared, so that the time it takes says nothing about a secret.
+    pub fn accepts(&self, offered: &[u8]) -> bool {
+        let offered = digest(&SHA256, offered);
+        self.current()
+            .iter()
+            .any(|secret| digest(&SHA256, secret.as_bytes()).as_ref() == offered.as_ref())
+    }
+
+    fn current(&self) -> Vec<String> {
+        let mut last_good = self.last_good.lock();
+        if let Some(Ok(all)) = self.file.as_deref().map(read) {
+            *last_good = all;
+        }
+        last_good.clone()
+    }
+}
+
+fn read(file: &Path) -> Result<Vec<String>, Problem> {
+    let text = document::read_text(file)?;
+    let all: Vec<_> =
+        text.lines().map(str::trim).filter(|line| !line.is_empty()).map(String::from).collect();
+    if all.is_empty() { Err(Problem::new("it is empty").in_file(file)) } else { Ok(all) }
+}
+
+/// A secret that a sidecar makes when it starts. Its digest goes into the instance's registration,
+/// so only whoever wrote that record can report on it, whatever token the fleet shares.
+pub struct InstanceKey(pub Vec<u8>);
+
+impl InstanceKey {
+    pub const METADATA: &str = "outrigger.key";
+
+    pub fn generate() -> Result<Self, &'static str> {
+        let random = ring::rand::generate::<[u8; 32]>(&SystemRandom::new());
+        Ok(Self(random.map_err(|_| "the system has no source of randomness")?.expose().into()))
+    }
+
+    pub fn digest(&self) -> String {
+        digest(&SHA256, &self.0).as_ref().iter().map(|byte| format!("{byte:02x}")).collect()
+    }
+
+    pub fn opens(&self, instance: &Instance) -> bool {
+        instance.metadata.get(Self::METADATA) == Some(&self.digest())
+    }
+}

@@ -1,0 +1,178 @@
+//! What the control plane knows, and who is to hear of it.
+//!
+//! Nothing is queued for a sidecar. A change only marks its session and wakes it, and the session
+//! sends the difference to the latest state when its sidecar can take it. So a slow one holds up
+//! nobody, and costs no more than what it was last sent.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use parking_lot::Mutex;
+use serde_json::{Value, json};
+use tokio::{sync::Notify, time};
+
+use super::{
+    reports::{Report, Reports},
+    session::Session,
+};
+use crate::{
+    document::Problem,
+    model::{Directory, Instance, Instances, ServiceName},
+    proto,
+    registry::{Known, Listing},
+    rules,
+};
+
+const MAX_SESSIONS: usize = 100_000;
+/// Changes that come in a burst are published together.
+const PAUSE: Duration = Duration::from_millis(10);
+/// How often holds and reports are looked at for their end.
+const REVIEW: Duration = Duration::from_secs(5);
+
+pub struct Hub {
+    /// Empty for a registry that is not the embedded one.
+    pub(super) embedded_registry_id: String,
+    pub(super) started: Instant,
+    state: Mutex<State>,
+    is_stale: Notify,
+}
+
+#[derive(Default)]
+struct State {
+    rules: Arc<proto::RulesUpdate>,
+    rules_error: Option<String>,
+    /// `None` until the registry has answered, as is `names`.
+    known: Option<Known>,
+    reports: Reports,
+    published: Directory,
+    names: Option<Arc<BTreeSet<ServiceName>>>,
+    sessions: BTreeMap<u64, Arc<Session>>,
+    next_session: u64,
+}
+
+impl Hub {
+    pub fn start(rules: proto::RulesUpdate, embedded_registry_id: String) -> Arc<Self> {
+        let state = Mutex::new(State { rules: rules.into(), ..State::default() });
+        let hub = Arc::new(Self {
+            embedded_registry_id,
+            started: Instant::now(),
+            state,
+            is_stale: Notify::new(),
+        });
+        tokio::spawn(Arc::clone(&hub).keep_publishing());
+        hub
+    }
+
+    /// Sends good rules on; bad ones are reported, and the last good ones stay.
+    pub fn set_rules(&self, loaded: Result<proto::RulesUpdate, Problem>) {
+        rules::note_load("file", loaded.as_ref());
+        let mut state = self.state.lock();
+        state.rules_error = loaded.as_ref().err().map(Problem::to_string);
+        if let Ok(rules) = loaded {
+            state.rules = rules.into();
+            state.sessions.values().for_each(|session| session.wake());
+        }
+    }
+
+    pub fn set_listing(&self, listing: Listing) {
+        self.state.lock().known.get_or_insert_default().replace(listing, Instant::now());
+        self.is_stale.notify_one();
+    }
+
+    /// The rules, and who runs which version.
+    pub fn sidecars(&self) -> Value {
+        let state = self.state.lock();
+        let sidecars: Vec<_> = state.sessions.values().map(|session| session.to_json()).collect();
+        json!({"rules_version": state.rules.version, "rules_error": state.rules_error, "sidecars": sidecars})
+    }
+
+    pub fn rules_json(&self) -> Value {
+        let state = self.state.lock();
+        let rules = state.rules.rules.as_ref().map(rules::to_json);
+        json!({"version": state.rules.version, "error": state.rules_error, "rules": rules})
+    }
+
+    pub(super) fn rules(&self) -> Arc<proto::RulesUpdate> {
+        Arc::clone(&self.state.lock().rules)
+    }
+
+    pub(super) fn names(&self) -> Option<Arc<BTreeSet<ServiceName>>> {
+        self.state.lock().names.clone()
+    }
+
+    pub(super) fn instances(&self, service: &ServiceName) -> Instances {
+        self.state.lock().published.get(service).cloned().unwrap_or_default()
+    }
+
+    /// The newest record that is known of an instance.
+    pub(super) fn record(&self, service: &ServiceName, id: &str) -> Option<Arc<Instance>> {
+        let state = self.state.lock();
+        let listed = state.known.as_ref().and_then(|known| known.directory().get(service));
+        let listed = listed.and_then(|all| all.iter().find(|instance| &*instance.id == id));
+        listed.into_iter().chain(state.reports.instance(id)).max_by_key(|i| i.revision).cloned()
+    }
+
+    pub(super) fn report(&self, report: Report) {
+        self.state.lock().reports.add(report);
+        self.is_stale.notify_one();
+    }
+
+    /// `None` when there are too many.
+    pub(super) fn join(&self, session: &Arc<Session>) -> Option<u64> {
+        let mut state = self.state.lock();
+        let id = (state.sessions.len() < MAX_SESSIONS).then_some(state.next_session)?;
+        state.next_session += 1;
+        state.sessions.insert(id, Arc::clone(session));
+        metrics::gauge!("outrigger_control_streams").increment(1);
+        Some(id)
+    }
+
+    pub(super) fn leave(&self, id: u64) {
+        self.state.lock().sessions.remove(&id);
+        metrics::gauge!("outrigger_control_streams").decrement(1);
+    }
+
+    async fn keep_publishing(self: Arc<Self>) {
+        loop {
+            let _ = time::timeout(REVIEW, self.is_stale.notified()).await;
+            self.state.lock().publish(Instant::now());
+            time::sleep(PAUSE).await;
+        }
+    }
+}
+
+impl State {
+    fn publish(&mut self, now: Instant) {
+        let Some(known) = &mut self.known else { return };
+        known.expire(now);
+        let mut latest = self.reports.lay_over(known.directory(), now);
+        let mut changed: HashMap<_, _> = std::mem::take(&mut self.published).into_iter().collect();
+        let mut has_new_name = self.names.is_none();
+        for (name, instances) in &mut latest {
+            match changed.get(name) {
+                Some(old) if Instance::all_same(old, instances) => {
+                    *instances = changed.remove(name).unwrap_or_default()
+                }
+                Some(_) => {}
+                None => {
+                    has_new_name |= changed.insert(name.clone(), Instances::default()).is_none()
+                }
+            }
+        }
+        let names_changed = has_new_name || changed.keys().any(|name| !latest.contains_key(name));
+        if names_changed {
+            self.names = Some(Arc::new(latest.keys().cloned().collect()));
+        }
+        self.published = latest;
+        if names_changed || !changed.is_empty() {
+            for session in self.sessions.values() {
+                if session.mark(|name| changed.contains_key(name)) || names_changed {
+                    session.wake();
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,153 @@
+//! What sidecars have said of their own apps, laid over the registry's slower word.
+
+use std::{
+    collections::{HashMap, HashSet},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use crate::model::{Directory, Instance, ServiceName, Stamped, Status};
+
+/// How long a report stands for an instance that no listing shows. Eureka's cache is 30 s.
+const UNLISTED_FOR: Duration = Duration::from_secs(90);
+
+/// By instance id. Only instances that the registry has confirmed get here, which bounds it.
+#[derive(Default)]
+pub struct Reports(HashMap<Box<str>, Report>);
+
+pub struct Report {
+    pub service: ServiceName,
+    /// The registry's record, when the report was checked against it.
+    pub instance: Arc<Instance>,
+    pub said: Stamped,
+    pub received: Instant,
+}
+
+impl Reports {
+    pub fn add(&mut self, report: Report) {
+        if self.0.get(&report.instance.id).is_none_or(|old| old.said.at < report.said.at) {
+            self.0.insert(report.instance.id.clone(), report);
+        }
+    }
+
+    pub fn instance(&self, id: &str) -> Option<&Arc<Instance>> {
+        self.0.get(id).map(|report| &report.instance)
+    }
+
+    /// `listed` as the reports correct it. Those that it has caught up with are dropped.
+    pub fn lay_over(&mut self, listed: &Directory, now: Instant) -> Directory {
+        let mut directory = listed.clone();
+        if self.0.is_empty() {
+            return directory;
+        }
+        let (mut seen, mut overtaken) = (HashSet::new(), HashSet::new());
+        for instances in directory.values_mut() {
+            let reported = |instance: &Instance| {
+                self.0
+                    .get(&instance.id)
+                    .filter(|report| report.instance.address == instance.address)
+            };
+            if instances.iter().any(|instance| reported(instance).is_some()) {
+                let corrected = instances.iter().map(|instance| {
+                    let Some(report) = reported(instance) else { return Arc::clone(instance) };
+                    if report.is_overtaken_by(instance) {
+                        overtaken.insert(instance.id.clone());
+                        return Arc::clone(instance);
+                    }
+                    seen.insert(instance.id.clone());
+                    report.correct(instance)
+                });
+                *instances = corrected.collect();
+            }
+        }
+        self.0.retain(|id, report| {
+            !overtaken.contains(id) && (seen.contains(id) || now < report.received + UNLISTED_FOR)
+        });
+
+        let mut unlisted: Vec<_> = self.0.iter().filter(|(id, _)| !seen.contains(*id)).collect();
+        unlisted.retain(|(_, report)| report.said.status == Status::Up);
+        unlisted.sort_by_key(|(id, report)| (&report.service, *id));
+        for new in unlisted.chunk_by(|a, b| a.1.service == b.1.service) {
+            let instances = directory.entry(new[0].1.service.clone()).or_default();
+            let added = new.iter().map(|(_, report)| report.correct(&report.instance));
+            *instances = instances.iter().cloned().chain(added).collect();
+        }
+        directory
+    }
+}
+
+impl Report {
+    fn is_overtaken_by(&self, listed: &Instance) -> bool {
+        listed.revision > self.said.at
+            || (listed.revision, listed.status) == (self.said.at, self.said.status)
+    }
+
+    fn correct(&self, listed: &Instance) -> Arc<Instance> {
+        // A listing may still show the process that had this id before.
+        let newest =
+            if listed.revision >= self.instance.revision { listed } else { &self.instance };
+        let status = match self.said.status {
+            // An app cannot talk itself past an operator.
+            Status::Up => newest.status_override.unwrap_or(Status::Up),
+            other => other,
+        };
+        Arc::new(Instance { status, ..newest.clone() })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::{Address, Metadata, Status::*};
+
+    fn record(status: Status, revision: u64) -> Instance {
+        let instance = Instance::new("a", Address::new("h", 1).unwrap(), Metadata::default());
+        Instance { status, revision, ..instance }
+    }
+
+    fn say(reports: &mut Reports, status: Status, at: u64) {
+        let (service, instance) = ("svc".parse().unwrap(), record(Starting, 1).into());
+        reports.add(Report {
+            service,
+            instance,
+            said: Stamped { status, at },
+            received: Instant::now(),
+        });
+    }
+
+    /// The instance's status under each name, when `svc` and its alias list it so.
+    fn shown(reports: &mut Reports, listed: Option<Instance>, seconds: u64) -> Vec<Status> {
+        let under = |name: &str| Some((name.parse().ok()?, [Arc::new(listed.clone()?)].into()));
+        let listed = ["svc", "alias"].into_iter().filter_map(under).collect();
+        let directory = reports.lay_over(&listed, Instant::now() + Duration::from_secs(seconds));
+        directory.values().flat_map(|all| all.iter()).map(|instance| instance.status).collect()
+    }
+
+    #[test]
+    fn a_report_stands_under_every_name_until_the_registry_is_as_new() {
+        let mut reports = Reports::default();
+        say(&mut reports, Down, 20);
+        say(&mut reports, Up, 15);
+        assert_eq!(shown(&mut reports, Some(record(Up, 20)), 3600), [Down, Down]);
+        assert_eq!(shown(&mut reports, Some(record(Up, 21)), 3600), [Up, Up]);
+        assert!(reports.0.is_empty());
+    }
+
+    #[test]
+    fn an_instance_that_is_up_shows_before_it_is_listed_but_not_for_ever() {
+        let mut reports = Reports::default();
+        say(&mut reports, Up, 20);
+        assert_eq!(
+            (shown(&mut reports, None, 80), shown(&mut reports, None, 91)),
+            (vec![Up], vec![])
+        );
+    }
+
+    #[test]
+    fn an_operators_override_beats_a_report_of_up() {
+        let mut reports = Reports::default();
+        say(&mut reports, Up, 20);
+        let listed = Instance { status_override: Some(OutOfService), ..record(Down, 10) };
+        assert_eq!(shown(&mut reports, Some(listed), 0), [OutOfService, OutOfService]);
+    }
+}

@@ -1,0 +1,96 @@
+//! Serving everything but proxied calls: the admin API, the embedded registry and the stream.
+
+use std::{io, net::SocketAddr, sync::Arc, time::Duration};
+
+use axum::{Extension, Router};
+use hyper_util::{
+    rt::{TokioExecutor, TokioIo, TokioTimer},
+    server::conn::auto,
+    service::TowerToHyperService,
+};
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    net::{TcpListener, TcpStream},
+    time::timeout,
+};
+use tokio_rustls::TlsAcceptor;
+use tower::Layer;
+
+/// The pause after a failed accept, which usually means that no descriptor is left.
+const PAUSE: Duration = Duration::from_millis(50);
+const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
+/// For a first byte, and then for each request's head. Above the interval of any poll or scrape.
+const IDLE_TIME: Duration = Duration::from_secs(300);
+/// A silent HTTP/2 peer is pinged after this long, and has as long to answer.
+const KEEP_ALIVE: Duration = Duration::from_secs(15);
+const SEND_BUFFER: usize = 64 << 10;
+
+/// A request extension: where the connection comes from.
+#[derive(Clone, Copy)]
+pub struct Peer(pub SocketAddr);
+
+/// The next connection. Failures are logged and waited out.
+pub async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
+    let mut has_warned = false;
+    loop {
+        match listener.accept().await {
+            Ok((stream, peer)) => {
+                let _ = stream.set_nodelay(true);
+                return (stream, peer);
+            }
+            Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+            Err(error) => {
+                if !std::mem::replace(&mut has_warned, true) {
+                    tracing::warn!(%error, "cannot accept a connection");
+                }
+                tokio::time::sleep(PAUSE).await;
+            }
+        }
+    }
+}
+
+/// Serves `routes` in the background, for ever, in HTTP/1 and HTTP/2.
+pub fn serve(
+    listener: std::net::TcpListener,
+    routes: Router,
+    tls: Option<Arc<rustls::ServerConfig>>,
+) -> io::Result<()> {
+    let (listener, tls) = (TcpListener::from_std(listener)?, tls.map(TlsAcceptor::from));
+    tokio::spawn(async move {
+        loop {
+            let (stream, peer) = accept(&listener).await;
+            let (routes, tls) = (routes.clone(), tls.clone());
+            tokio::spawn(async move {
+                let Some(tls) = tls else {
+                    if timeout(IDLE_TIME, stream.readable()).await.is_ok() {
+                        converse(stream, peer, routes).await;
+                    }
+                    return;
+                };
+                match Box::pin(timeout(HANDSHAKE_TIME, tls.accept(stream))).await {
+                    Ok(Ok(stream)) => Box::pin(converse(stream, peer, routes)).await,
+                    Ok(Err(error)) => tracing::debug!(%peer, %error, "a TLS handshake failed"),
+                    Err(_) => {}
+                }
+            });
+        }
+    });
+    Ok(())
+}
+
+async fn converse(
+    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    peer: SocketAddr,
+    routes: Router,
+) {
+    let mut builder = auto::Builder::new(TokioExecutor::new());
+    builder.http1().timer(TokioTimer::new()).header_read_timeout(IDLE_TIME);
+    builder
+        .http2()
+        .timer(TokioTimer::new())
+        .keep_alive_interval(KEEP_ALIVE)
+        .keep_alive_timeout(KEEP_ALIVE)
+        .max_send_buf_size(SEND_BUFFER);
+    let service = TowerToHyperService::new(Extension(Peer(peer)).layer(routes));
+    let _ = builder.serve_connection(TokioIo::new(stream), service).await;
+}

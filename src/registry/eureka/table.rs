@@ -1,0 +1,113 @@
+//! A copy of a registry's instances, in the form that the rest of the program wants.
+
+use std::{
+    collections::{BTreeMap, HashMap, HashSet},
+    sync::Arc,
+};
+
+use super::wire::{Action, Record};
+use crate::{
+    model::{Instance, ServiceName, Status},
+    registry::Listing,
+};
+
+/// An app's name and an instance's id.
+pub type Key = (Box<str>, Box<str>);
+/// `None` is a removal.
+pub type Change = (Key, Option<Entry>);
+
+#[derive(PartialEq)]
+pub struct Entry {
+    pub status: Status,
+    vips: Box<[ServiceName]>,
+    /// One that cannot be called is kept all the same, because the server's hash counts it.
+    instance: Result<Arc<Instance>, String>,
+}
+
+#[derive(Default)]
+pub struct Table {
+    entries: BTreeMap<Key, Entry>,
+    /// The ids that the registry has spoken of since the last listing.
+    accounted: HashSet<Box<str>>,
+}
+
+pub fn change(record: &Record) -> Change {
+    let entry = (record.action != Some(Action::Deleted)).then(|| {
+        let mut vips: Vec<_> =
+            record.vips("vipAddress").flat_map(|vip| vip.trim().parse()).collect();
+        vips.sort();
+        vips.dedup();
+        Entry {
+            status: record.status,
+            vips: vips.into(),
+            instance: record.to_instance().map(Arc::new),
+        }
+    });
+    ((record.app.as_str().into(), record.id().into()), entry)
+}
+
+impl Table {
+    /// The statuses that it would hold after `changes`.
+    pub fn statuses_after<'a>(
+        &'a self,
+        changes: &'a HashMap<Key, Option<Entry>>,
+    ) -> impl Iterator<Item = Status> {
+        let kept = self.entries.iter().filter(|(key, _)| !changes.contains_key(*key));
+        kept.map(|(_, entry)| entry).chain(changes.values().flatten()).map(|entry| entry.status)
+    }
+
+    /// Notes that the registry has said what became of these, so that their absence is no surprise.
+    pub fn account_for<'a>(&mut self, keys: impl Iterator<Item = &'a Key>) {
+        self.accounted = keys.map(|(_, id)| id.clone()).collect();
+    }
+
+    /// Returns whether anything changed.
+    pub fn apply(&mut self, changes: HashMap<Key, Option<Entry>>) -> bool {
+        // A removal of what a restarted registry had forgotten still ends the hold on it.
+        let mut changed =
+            changes.iter().any(|(key, entry)| entry.is_none() && !self.accounted.contains(&key.1));
+        self.account_for(changes.keys());
+        for (key, entry) in changes {
+            if self.entries.get(&key) != entry.as_ref() {
+                changed = true;
+                self.put(key, entry);
+            }
+        }
+        changed
+    }
+
+    /// An instance that has not changed stays the same in memory, which makes comparing cheap.
+    pub fn replace(&mut self, all: Vec<Change>) {
+        let mut before = std::mem::take(&mut self.entries);
+        for (key, entry) in all {
+            match before.remove(&key) {
+                Some(old) if Some(&old) == entry.as_ref() => drop(self.entries.insert(key, old)),
+                _ => self.put(key, entry),
+            }
+        }
+    }
+
+    fn put(&mut self, key: Key, entry: Option<Entry>) {
+        let Some(entry) = entry else { return drop(self.entries.remove(&key)) };
+        if let Err(cause) = &entry.instance {
+            metrics::counter!("outrigger_registry_skipped_instances_total").increment(1);
+            tracing::warn!(app = &*key.0, id = &*key.1, cause, "skipped an instance");
+        }
+        self.entries.insert(key, entry);
+    }
+
+    /// A name means the instances with that VIP, as it does to Spring, or else those of that app.
+    pub fn listing(&self) -> Listing {
+        let (mut by_vip, mut by_app) = (HashMap::new(), HashMap::new());
+        for ((app, _), entry) in &self.entries {
+            let Ok(instance) = &entry.instance else { continue };
+            by_app.entry(app).or_insert_with(Vec::new).push(Arc::clone(instance));
+            for vip in &entry.vips {
+                by_vip.entry(vip.clone()).or_insert_with(Vec::new).push(Arc::clone(instance));
+            }
+        }
+        let by_app = by_app.into_iter().filter_map(|(app, all)| Some((app.parse().ok()?, all)));
+        let directory = by_app.chain(by_vip).map(|(name, all)| (name, all.into())).collect();
+        Listing { directory, accounted: self.accounted.clone() }
+    }
+}

@@ -1,0 +1,181 @@
+//! What a source lists, made safe against its forgetting.
+//!
+//! A registry that restarts serves a near-empty list until everyone's next heartbeat, and no
+//! instance has gone at all. So when most of a service vanishes without a word, it is kept for a
+//! while. One that really is gone costs callers only a retry.
+
+use std::{
+    collections::{HashMap, HashSet},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use super::Listing;
+use crate::model::{Directory, Instance, Instances, ServiceName, Status};
+
+/// Three heartbeats and a listing cache, at Eureka's defaults.
+const GRACE: Duration = Duration::from_secs(120);
+
+#[derive(Default)]
+pub struct Known {
+    directory: Arc<Directory>,
+    holds: HashMap<ServiceName, Hold>,
+}
+
+struct Hold {
+    instances: Vec<Arc<Instance>>,
+    /// It ends early once the source lists as many instances up as it did before.
+    up_before: usize,
+    until: Instant,
+}
+
+impl Known {
+    pub fn of(directory: Directory) -> Self {
+        Self { directory: directory.into(), holds: HashMap::new() }
+    }
+
+    /// With the instances that are held.
+    pub fn directory(&self) -> &Arc<Directory> {
+        &self.directory
+    }
+
+    pub fn replace(&mut self, listing: Listing, now: Instant) {
+        let Listing { mut directory, accounted } = listing;
+        for name in Arc::clone(&self.directory).keys() {
+            let listed = directory.get(name).cloned().unwrap_or_default();
+            let padded = self.pad(name, listed, &accounted, now);
+            if !padded.is_empty() {
+                directory.insert(name.clone(), padded);
+            }
+        }
+        self.directory = directory.into();
+    }
+
+    /// Replaces one service. `accounted` is as in [`Listing`].
+    pub fn set(
+        &mut self,
+        name: ServiceName,
+        listed: Instances,
+        accounted: &HashSet<Box<str>>,
+        now: Instant,
+    ) {
+        let padded = self.pad(&name, listed, accounted, now);
+        Arc::make_mut(&mut self.directory).insert(name, padded);
+    }
+
+    pub fn retain(&mut self, keep: impl Fn(&ServiceName) -> bool) {
+        if !self.directory.keys().all(&keep) {
+            let kept = self.directory.iter().filter(|(name, _)| keep(name));
+            self.directory =
+                Arc::new(kept.map(|(name, all)| (name.clone(), Arc::clone(all))).collect());
+            self.holds.retain(|name, _| keep(name));
+        }
+    }
+
+    /// Lets go of what has been held long enough, and returns whether there was any.
+    pub fn expire(&mut self, now: Instant) -> bool {
+        let over: Vec<_> = self.holds.extract_if(|_, hold| now >= hold.until).collect();
+        for (name, hold) in &over {
+            let directory = Arc::make_mut(&mut self.directory);
+            let Some(all) = directory.remove(name) else { continue };
+            let listed: Instances = all[..all.len() - hold.instances.len()].into();
+            directory.extend((!listed.is_empty()).then(|| (name.clone(), listed)));
+        }
+        !over.is_empty()
+    }
+
+    /// `listed`, followed by the instances that are held.
+    fn pad(
+        &mut self,
+        name: &ServiceName,
+        listed: Instances,
+        accounted: &HashSet<Box<str>>,
+        now: Instant,
+    ) -> Instances {
+        let is_up = |instance: &&Arc<Instance>| instance.status == Status::Up;
+        let before = self.directory.get(name).map_or(&[][..], |before| before);
+        let (up_before, up) =
+            (before.iter().filter(is_up).count(), listed.iter().filter(is_up).count());
+        let hold = self.holds.remove(name);
+        if up >= hold.as_ref().map_or(up_before, |hold| hold.up_before) {
+            return listed;
+        }
+        let ids: HashSet<_> = listed.iter().map(|instance| &instance.id).collect();
+        let vanished = before
+            .iter()
+            .filter(is_up)
+            .filter(|i| !ids.contains(&i.id) && !accounted.contains(&i.id));
+        let instances: Vec<_> = vanished.cloned().collect();
+        let hold = match hold {
+            Some(hold) if !instances.is_empty() => Hold { instances, ..hold },
+            None if instances.len() * 2 > up_before => {
+                let count = instances.len();
+                tracing::warn!(service = %name, count, "instances vanished from the registry; keeping them for now");
+                Hold { instances, up_before, until: now + GRACE }
+            }
+            _ => return listed,
+        };
+        let padded = listed.iter().chain(&hold.instances).cloned().collect();
+        self.holds.insert(name.clone(), hold);
+        padded
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::{Address, Metadata};
+
+    /// Takes a listing of the instances whose ids are the letters of `ids`, and returns those known.
+    fn list(known: &mut Known, ids: &str, accounted: &str, now: Instant) -> String {
+        let instance = |id: char| {
+            let address = Address::new("h", id as u16).unwrap();
+            Arc::new(Instance::new(id.to_string(), address, Metadata::default()))
+        };
+        let service = (!ids.is_empty())
+            .then(|| ("svc".parse().unwrap(), ids.chars().map(instance).collect()));
+        let accounted = accounted.chars().map(|id| id.to_string().into()).collect();
+        known.replace(Listing { directory: service.into_iter().collect(), accounted }, now);
+        ids_of(known)
+    }
+
+    fn ids_of(known: &Known) -> String {
+        known
+            .directory()
+            .values()
+            .flat_map(|all| all.iter())
+            .map(|instance| &*instance.id)
+            .collect()
+    }
+
+    #[test]
+    fn a_few_that_vanish_and_any_that_cancel_are_gone_at_once() {
+        let (mut known, now) = (Known::default(), Instant::now());
+        list(&mut known, "abcd", "", now);
+        assert_eq!(list(&mut known, "ab", "", now), "ab");
+        assert_eq!(list(&mut known, "", "ab", now), "");
+    }
+
+    #[test]
+    fn a_mass_that_vanishes_is_kept_until_it_returns_cancels_or_is_replaced() {
+        let (mut known, now) = (Known::default(), Instant::now());
+        list(&mut known, "abc", "", now);
+        assert_eq!(list(&mut known, "", "", now), "abc");
+        assert_eq!(list(&mut known, "b", "", now), "bac");
+        assert_eq!(list(&mut known, "b", "a", now), "bc");
+        assert_eq!(list(&mut known, "bxy", "", now), "bxy");
+    }
+
+    #[test]
+    fn a_hold_ends_with_its_grace_period() {
+        let (mut known, now) = (Known::default(), Instant::now());
+        list(&mut known, "abc", "", now);
+        list(&mut known, "a", "", now);
+        list(&mut known, "a", "", now + GRACE / 2);
+        assert!(!known.expire(now + GRACE / 2) && known.expire(now + GRACE));
+        assert_eq!(
+            (ids_of(&known), list(&mut known, "a", "", now + GRACE)),
+            ("a".into(), "a".into())
+        );
+    }
+}

@@ -1,0 +1,46 @@
+//! Whether a request meets a route's conditions.
+
+use std::time::SystemTime;
+
+use super::Facts;
+use crate::{
+    model::{Address, ServiceName},
+    rules::{Match, Text, after_prefix},
+};
+
+/// `caller` is the service whose sidecar this is.
+pub fn matches(
+    wanted: &Match,
+    facts: &Facts<'_>,
+    caller: Option<&ServiceName>,
+    now: impl FnOnce() -> SystemTime,
+) -> bool {
+    let (path, client) = (facts.target.path(), facts.client.to_canonical());
+    let host = || ServiceName::fold(Address::split(facts.addressed_to()).0);
+    wanted.path.as_ref().is_none_or(|text| match text {
+        Text::Prefix(prefix) => after_prefix(path, prefix).is_some(),
+        _ => holds(text, [path]),
+    }) && any_or_unasked(&wanted.methods, |method| method == facts.method)
+        && wanted.host.as_ref().is_none_or(|text| holds(text, [host()]))
+        && wanted.headers.iter().all(|(name, text)| holds(text, facts.header(name)))
+        && wanted.query.iter().all(|(name, text)| holds(text, facts.query(name)))
+        && wanted.cookies.iter().all(|(name, text)| holds(text, facts.cookie(name)))
+        && any_or_unasked(&wanted.client_cidrs, |network| network.contains(&client))
+        && any_or_unasked(&wanted.callers, |name| Some(name) == caller)
+        && wanted.time.as_ref().is_none_or(|window| window.includes(now()))
+}
+
+fn any_or_unasked<T>(choices: &[T], test: impl Fn(&T) -> bool) -> bool {
+    choices.is_empty() || choices.iter().any(test)
+}
+
+/// Of a name that occurs several times, one value is enough.
+fn holds(text: &Text, values: impl IntoIterator<Item = impl AsRef<str>>) -> bool {
+    let mut values = values.into_iter();
+    match text {
+        Text::Exact(exact) => values.any(|value| value.as_ref() == exact),
+        Text::Prefix(prefix) => values.any(|value| value.as_ref().starts_with(prefix)),
+        Text::Pattern(pattern) => values.any(|value| pattern.matches(value.as_ref())),
+        Text::Present(present) => values.next().is_some() == *present,
+    }
+}

@@ -1,0 +1,88 @@
+//! What a route asks of a call.
+
+use std::net::IpAddr;
+
+use http::{HeaderName, Method};
+use ipnet::IpNet;
+
+use super::{
+    Pattern, TimeWindow,
+    check::{self, Checked},
+};
+use crate::{document::Problem, model::ServiceName, proto};
+
+/// An empty list asks nothing.
+#[derive(Debug)]
+pub struct Match {
+    pub path: Option<Text>,
+    pub methods: Vec<Method>,
+    pub host: Option<Text>,
+    pub headers: Vec<(HeaderName, Text)>,
+    pub query: Vec<(String, Text)>,
+    pub cookies: Vec<(String, Text)>,
+    pub client_cidrs: Vec<IpNet>,
+    pub callers: Vec<ServiceName>,
+    pub time: Option<TimeWindow>,
+}
+
+#[derive(Debug)]
+pub enum Text {
+    Exact(String),
+    Prefix(String),
+    Pattern(Pattern),
+    Present(bool),
+}
+
+impl Match {
+    pub(super) fn compile(from: &proto::Match) -> Checked<Self> {
+        let path = check::if_given("path", &from.path, Text::compile)?;
+        if let Some(Text::Exact(text) | Text::Prefix(text)) = &path {
+            check::path("path", text)?;
+            if text.contains('*') {
+                return Err(Problem::at(
+                    "path",
+                    format_args!("for wildcards, write {{pattern: {text:?}}}"),
+                ));
+            }
+        }
+        let mut host = check::if_given("host", &from.host, Text::compile)?;
+        if let Some(Text::Exact(text) | Text::Prefix(text)) = &mut host {
+            text.make_ascii_lowercase();
+        }
+        let named = |name: &str, text: &proto::Text| Ok((name.to_owned(), Text::compile(text)?));
+        Ok(Self {
+            path,
+            methods: check::methods("methods", &from.methods)?,
+            host,
+            headers: check::entries("headers", &from.headers, |name, text| {
+                Ok((check::header_name("", name)?, Text::compile(text)?))
+            })?,
+            query: check::entries("query", &from.query, named)?,
+            cookies: check::entries("cookies", &from.cookies, named)?,
+            client_cidrs: check::each("client_cidrs", &from.client_cidrs, |text| {
+                let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+                network.map_err(|_| {
+                    Problem::new(format_args!("{text:?} is no network, such as 10.0.0.0/8"))
+                })
+            })?,
+            callers: check::each("callers", &from.callers, |name| {
+                name.parse().map_err(Problem::new)
+            })?,
+            time: check::if_given("time", &from.time, TimeWindow::compile)?,
+        })
+    }
+}
+
+impl Text {
+    fn compile(from: &proto::Text) -> Checked<Self> {
+        use proto::text::Test;
+        Ok(match &from.test {
+            Some(Test::Exact(text)) => Self::Exact(text.clone()),
+            Some(Test::Prefix(text)) => Self::Prefix(text.clone()),
+            Some(Test::Pattern(text)) => Self::Pattern(Pattern::ant(text)?),
+            Some(Test::Regex(text)) => Self::Pattern(Pattern::whole(text)?),
+            Some(Test::Present(present)) => Self::Present(*present),
+            None => return Err(Problem::new("give a value, or prefix, pattern, regex or present")),
+        })
+    }
+}

@@ -1,0 +1,171 @@
+//! Routes, and the other keys that decide where a call goes.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use http::HeaderName;
+use prost::Message;
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+
+use super::{
+    HashKey, Match, Pattern, Policy,
+    check::{self, Checked},
+};
+use crate::{
+    document::Problem,
+    model::{Lane, Metadata, ServiceName},
+    proto,
+};
+
+#[derive(Debug)]
+pub struct Route {
+    pub matching: Match,
+    /// At least one, each with a weight above zero.
+    pub destinations: Vec<Destination>,
+    pub split_by: Option<HashKey>,
+    pub skip_if_empty: bool,
+}
+
+#[derive(Debug)]
+pub struct Destination {
+    pub weight: u32,
+    /// `None` is the service that was called.
+    pub service: Option<ServiceName>,
+    pub subset: Metadata,
+    pub lane: Option<Lane>,
+    pub policy: Arc<Policy>,
+    pub own: OwnState,
+}
+
+/// For each guard, the route whose state it uses; 0 is the service's. A route that sets a guard's
+/// keys gets a state of its own, under a number that survives other changes to the rules.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct OwnState {
+    pub rate_limit: u64,
+    pub breaker: u64,
+    pub limits: u64,
+}
+
+/// Gives the policy of a service, or of the called one, with a route's keys laid over it.
+pub type PolicyOf<'a> =
+    &'a mut dyn FnMut(Option<&ServiceName>, &proto::Service) -> Checked<Arc<Policy>>;
+
+pub(super) fn compile(
+    owner: &str,
+    from: &[proto::Route],
+    policy_of: PolicyOf<'_>,
+) -> Checked<Arc<[Route]>> {
+    let routes = check::each("routes", from, |route| Route::compile(owner, route, policy_of))?;
+    let takes_all = |route: &proto::Route| {
+        route.r#match.as_ref().is_none_or(|m| m.encoded_len() == 0) && !route.skip_if_empty
+    };
+    if let Some(last) = from.iter().position(takes_all).filter(|position| position + 1 < from.len())
+    {
+        let cause = "no call gets this far, because the route before it has no `match`";
+        return Err(Problem::at(&format!("routes[{}]", last + 1), cause));
+    }
+    Ok(routes.into())
+}
+
+impl Route {
+    fn compile(owner: &str, from: &proto::Route, policy_of: PolicyOf<'_>) -> Checked<Self> {
+        let keys = from.policy.clone().unwrap_or_default();
+        let for_services = [
+            ("endpoints", !keys.endpoints.is_empty()),
+            ("routes", !keys.routes.is_empty()),
+            ("health_check", keys.health_check.is_some()),
+            ("warm", keys.warm.is_some()),
+        ];
+        if let Some((key, _)) = for_services.iter().find(|(_, given)| *given) {
+            return Err(Problem::at(key, "this key belongs to a service, and not to a route"));
+        }
+        let identity = from.name.clone().map(String::into_bytes);
+        let identity =
+            identity.unwrap_or_else(|| from.r#match.clone().unwrap_or_default().encode_to_vec());
+        let id = |given: bool| {
+            if given { xxh3_64_with_seed(&identity, xxh3_64(owner.as_bytes())) } else { 0 }
+        };
+        let own = OwnState {
+            rate_limit: id(keys.rate_limit.is_some()),
+            breaker: id(keys.circuit_breaker.is_some()),
+            limits: id(keys.limits.is_some()),
+        };
+
+        let mut destination = |share: &proto::Share| {
+            let service = share.service.clone().or(from.service.clone());
+            let service =
+                check::if_given("service", &service, |name| name.parse().map_err(Problem::new))?;
+            let mut subset: BTreeMap<_, _> = from.subset.iter().chain(&share.subset).collect();
+            // Only a marked call may reach a lane, so to ask for one is to mark the call.
+            let lane =
+                subset.remove(&"lane".to_owned()).or(share.lane.as_ref()).or(from.lane.as_ref());
+            Ok(Destination {
+                weight: share.weight.unwrap_or(1),
+                policy: policy_of(service.as_ref(), &keys)?,
+                service,
+                subset: subset.into_iter().map(|(key, value)| (&**key, &**value)).collect(),
+                lane: check::if_given("lane", &lane, |name| lane_named(name))?,
+                own,
+            })
+        };
+        // This comes first so that a fault in the route's own keys is not laid at a share's door.
+        let whole = destination(&proto::Share::default())?;
+        let mut destinations = check::each("split", &from.split, destination)?;
+        destinations.retain(|destination| destination.weight > 0);
+        match (from.split.is_empty(), destinations.is_empty()) {
+            (true, _) if from.split_by.is_some() => {
+                return Err(Problem::at("split_by", "it needs a `split`"));
+            }
+            (true, _) => destinations.push(whole),
+            (false, true) => return Err(Problem::at("split", "every weight is 0")),
+            (false, false) => {}
+        }
+        Ok(Self {
+            matching: check::section("match", &from.r#match, Match::compile)?,
+            destinations,
+            split_by: check::section("split_by", &from.split_by, HashKey::compile)?,
+            skip_if_empty: from.skip_if_empty,
+        })
+    }
+}
+
+pub(super) fn lane_named(name: &str) -> Checked<Lane> {
+    Lane::new(name).ok_or_else(|| Problem::new("a lane needs a name"))
+}
+
+/// Narrows a call to the instances whose metadata has the value of one of its headers.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Selector {
+    pub header: HeaderName,
+    pub metadata: String,
+    pub strict: bool,
+}
+
+impl Selector {
+    pub(super) fn compile(from: &proto::Selector) -> Checked<Self> {
+        let header = check::header_name("header", &from.header)?;
+        let metadata = from.metadata.clone().unwrap_or_else(|| header.to_string());
+        Ok(Self { header, metadata, strict: from.strict })
+    }
+}
+
+/// A path that names a service.
+#[derive(Debug)]
+pub struct Alias {
+    pub path: Pattern,
+    pub service: ServiceName,
+    /// How many bytes to take off the front of a path that matches.
+    pub strip: usize,
+}
+
+impl Alias {
+    pub(super) fn compile(from: &proto::Alias) -> Checked<Self> {
+        let path = check::path("path", &from.path)?;
+        // As in Zuul, a path without a wildcard is passed on whole.
+        let literal = path.find(['*', '?', '{']).and_then(|wildcard| path[..wildcard].rfind('/'));
+        Ok(Self {
+            path: Pattern::ant(path).map_err(|problem| problem.under("path"))?,
+            service: from.service.parse().map_err(|error| Problem::at("service", error))?,
+            strip: literal.filter(|_| from.strip_prefix != Some(false)).unwrap_or(0),
+        })
+    }
+}

@@ -1,0 +1,153 @@
+//! The last good rules and endpoints, kept on disk for a start during an outage.
+//! `proto/outrigger/v1/state.proto` describes the file.
+
+use std::{
+    fs::{self, File},
+    io::{self, Read, Write},
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
+
+use prost::Message;
+use xxhash_rust::xxh3::xxh3_64;
+
+use crate::{
+    catalog::{Catalog, Source},
+    model::{Directory, ServiceName},
+    proto::{self, SavedState},
+};
+
+const MAGIC: &str = "outrigger-state";
+const FORMAT: u32 = 1;
+const MAX_BYTES: u64 = 256 << 20;
+/// The pause after a write, and again for each MiB of it.
+const PAUSE: Duration = Duration::from_millis(200);
+const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(5);
+
+#[derive(Clone)]
+pub struct StateDir(PathBuf);
+
+impl StateDir {
+    pub fn open(path: &Path) -> Result<Self, String> {
+        fs::create_dir_all(path)
+            .map_err(|error| format!("--state-dir {}: {error}", path.display()))?;
+        Ok(Self(path.into()))
+    }
+
+    /// What was saved. A file that cannot be used is reported and set aside.
+    pub fn load(&self) -> SavedState {
+        let (path, mut bytes) = (self.0.join("state"), Vec::new());
+        let cause = match File::open(&path)
+            .and_then(|file| file.take(MAX_BYTES).read_to_end(&mut bytes))
+        {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return SavedState::default(),
+            Err(error) => error.to_string(),
+            Ok(_) => match decode(&bytes) {
+                Ok(saved) => return saved,
+                Err(cause) => cause,
+            },
+        };
+        let aside = self.0.join("state.damaged");
+        let is_aside = fs::rename(&path, &aside).is_ok();
+        let kept_as = if is_aside { aside } else { path }.display().to_string();
+        tracing::error!(cause, kept_as, "the state file is damaged; starting without it");
+        SavedState::default()
+    }
+
+    /// Saves each change, for ever. A write that fails leaves the last file as it was.
+    pub async fn keep_saving(self, catalog: Arc<Catalog>) {
+        let (mut changes, mut written, mut is_failing) = (catalog.changes(), 0, false);
+        loop {
+            let bytes = encode(&capture(&catalog));
+            let (digest, mut pause) = (xxh3_64(&bytes), PAUSE * (1 + (bytes.len() >> 20) as u32));
+            if digest != written {
+                let directory = self.clone();
+                let result = tokio::task::spawn_blocking(move || directory.write(&bytes)).await;
+                match result.unwrap_or_else(|error| Err(error.into())) {
+                    Ok(()) => (written, is_failing) = (digest, false),
+                    Err(error) => {
+                        metrics::counter!("outrigger_state_write_failures_total").increment(1);
+                        if !std::mem::replace(&mut is_failing, true) {
+                            tracing::warn!(%error, "cannot write the state file; trying again");
+                        }
+                        pause = PAUSE_AFTER_FAILURE;
+                        changes.mark_changed();
+                    }
+                }
+                tokio::time::sleep(pause).await;
+            }
+            if changes.changed().await.is_err() {
+                return;
+            }
+        }
+    }
+
+    /// For the end, when a change may still be waiting out its pause.
+    pub fn save(&self, catalog: &Catalog) -> io::Result<()> {
+        self.write(&encode(&capture(catalog)))
+    }
+
+    /// Only the owner can read it, since rules may hold credentials.
+    fn write(&self, bytes: &[u8]) -> io::Result<()> {
+        use std::os::unix::fs::OpenOptionsExt;
+        static WRITING: parking_lot::Mutex<()> = parking_lot::Mutex::new(());
+        let (_writing, draft) = (WRITING.lock(), self.0.join("state.new"));
+        let mut file =
+            File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
+        file.write_all(bytes)?;
+        file.sync_all()?;
+        fs::rename(draft, self.0.join("state"))
+    }
+}
+
+/// Gives the catalog the saved endpoints, which the first word from a live source replaces.
+pub fn restore_endpoints(saved: &SavedState, catalog: &Catalog) {
+    let services = saved.services.iter().filter_map(|service| {
+        let instances = service.updated.iter().cloned().filter_map(proto::Instance::into_model);
+        Some((service.service.parse().ok()?, instances.map(Arc::new).collect()))
+    });
+    let called: Vec<ServiceName> = saved.called.iter().flat_map(|name| name.parse()).collect();
+    catalog.restore(services.collect::<Directory>(), &called);
+}
+
+fn capture(catalog: &Catalog) -> SavedState {
+    let snapshot = catalog.snapshot();
+    let services = snapshot.directory.iter().map(|(name, instances)| proto::Endpoints {
+        service: name.to_string(),
+        snapshot: true,
+        updated: instances.iter().map(|instance| (&**instance).into()).collect(),
+        removed: Vec::new(),
+    });
+    let mut saved = SavedState {
+        file_rules: catalog.rules_from(Source::File),
+        control_rules: catalog.rules_from(Source::Control),
+        services: services.collect(),
+        called: snapshot.interests().map(|service| service.spec.name.to_string()).collect(),
+    };
+    saved.services.sort_by(|a, b| a.service.cmp(&b.service));
+    saved.called.sort();
+    saved
+}
+
+fn encode(saved: &SavedState) -> Vec<u8> {
+    let body = saved.encode_to_vec();
+    [format!("{MAGIC} {FORMAT} {:016x}\n", xxh3_64(&body)).into_bytes(), body].concat()
+}
+
+fn decode(bytes: &[u8]) -> Result<SavedState, String> {
+    let mut parts = bytes.splitn(2, |byte| *byte == b'\n');
+    let head = String::from_utf8_lossy(parts.next().unwrap_or_default());
+    let (head, body): (Vec<_>, _) =
+        (head.split(' ').take(4).collect(), parts.next().unwrap_or_default());
+    match head[..] {
+        [MAGIC, format, ..] if format.parse() != Ok(FORMAT) => {
+            Err(format!("it has format {format:.10}, and this release reads {FORMAT}"))
+        }
+        [MAGIC, _, checksum] if checksum == format!("{:016x}", xxh3_64(body)) => {
+            SavedState::decode(body).map_err(|error| error.to_string())
+        }
+        [MAGIC, ..] => Err("its checksum does not match".into()),
+        _ => Err("it is no state file".into()),
+    }
+}

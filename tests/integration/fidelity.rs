@@ -186,3 +186,25 @@ async fn a_malformed_body_is_the_callers_fault() {
     assert!(response.starts_with("HTTP/1.1 400") && response.contains("bad_request"), "{response}");
     sidecar.get("/svc/").await.ok();
 }
+
+#[tokio::test]
+async fn an_instance_that_refuses_an_upload_and_closes_is_heard() {
+    let (app, _) =
+        scripted("HTTP/1.1 413 Too Large\r\nconnection: close\r\ncontent-length: 0\r\n\r\n").await;
+    let sidecar = Process::before(&[app.address], "").await;
+    for _ in 0..10 {
+        assert_eq!(
+            sidecar.request("POST", "/svc/").body(vec![0; 4 << 20]).send().await.error(),
+            (413, "")
+        );
+    }
+}
+
+#[tokio::test]
+async fn an_http_1_0_caller_sees_a_break_as_a_reset() {
+    let (app, _) =
+        scripted("HTTP/1.1 200 OK\r\ntransfer-encoding: chunked\r\n\r\n4\r\nhalf\r\n").await;
+    let sidecar = Process::before(&[app.address], "").await;
+    let mut stream = raw(sidecar.proxy(), "GET /svc/ HTTP/1.0\r\n\r\n").await;
+    assert!(soon(stream.read_to_end(&mut Vec::new())).await.is_err());
+}

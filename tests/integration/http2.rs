@@ -201,3 +201,23 @@ async fn a_caller_that_leaves_cancels_its_http_2_stream() {
     drop(caller);
     eventually!(Arc::strong_count(&waiting) == 1);
 }
+
+#[tokio::test]
+async fn a_burst_waits_to_learn_the_servers_stream_limit() {
+    let app = App::raw(async |stream| {
+        sleep(ms(100)).await;
+        let handshake =
+            h2::server::Builder::new().max_concurrent_streams(2).handshake::<_, Bytes>(stream);
+        let mut connection = handshake.await.unwrap();
+        while let Some(Ok((_, mut reply))) = connection.accept().await {
+            tokio::spawn(async move {
+                sleep(ms(20)).await;
+                reply.send_response(Response::new(()), true).unwrap();
+            });
+        }
+    })
+    .await;
+    let sidecar = Process::before(&[app.address], "protocol: http2").await;
+    let calls = all((0..30).map(|_| sidecar.request("GET", "/svc/").send())).await;
+    assert!(calls.iter().all(|got| got.status == 200), "{calls:?}");
+}

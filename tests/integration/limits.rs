@@ -141,3 +141,20 @@ async fn a_collapsed_call_carries_on_when_the_first_caller_leaves() {
     gate.set(true);
     assert!(read_until(&mut second, "done").await.starts_with("HTTP/1.1 200"));
 }
+
+#[tokio::test]
+async fn a_raised_limit_lets_the_queue_in() {
+    let app = App::hung().await;
+    let rules = |limit| {
+        svc(
+            &[app.address],
+            &format!("limits: {{max_concurrent: {limit}, max_queued: 9, queue_timeout: 1m}}"),
+        )
+    };
+    let sidecar = Process::with_rules("", &rules(1)).await;
+    let _early = start(&sidecar, 3);
+    eventually!(sidecar.svc_metric("requests_queued").await == 2.0);
+    sidecar.change_rules(&rules(9)).await;
+    let _late = start(&sidecar, 1);
+    eventually!(app.requests() == 4);
+}

@@ -204,3 +204,34 @@ async fn a_fallback_service_gets_only_what_is_safe_to_send_and_cannot_loop() {
     );
     assert_eq!(sidecar.get("/ping/").await.error(), (503, "no_endpoints"));
 }
+
+#[tokio::test]
+async fn a_hung_instance_is_ejected_even_if_every_caller_gives_up_early() {
+    let (hung, good) = (App::hung().await, App::named("good").await);
+    let sidecar = Process::before(
+        &[hung.address, good.address],
+        "balancer: round_robin, retry: {rescue_after: 300ms}",
+    )
+    .await;
+    eventually!({
+        let _ = tokio::time::timeout(ms(100), sidecar.request("POST", "/svc/").send()).await;
+        ejected(&sidecar).await[0] == "consecutive_failures"
+    });
+}
+
+#[tokio::test]
+async fn a_response_that_stalls_before_its_promised_length_is_a_failure() {
+    let app = App::raw(async |mut stream| {
+        read_head(&mut stream).await;
+        stream.write_all(b"HTTP/1.1 200 OK\r\ncontent-length: 9\r\n\r\nhalf").await.unwrap();
+        read_to_close(&mut stream).await;
+    })
+    .await;
+    let sidecar = Process::before(
+        &[app.address],
+        "idle_timeout: 1200ms, circuit_breaker: {minimum_calls: 1}",
+    )
+    .await;
+    read_to_close(&mut raw(sidecar.proxy(), "GET /svc/ HTTP/1.1\r\n\r\n").await).await;
+    assert_eq!(sidecar.get("/svc/").await.error(), (503, "circuit_open"));
+}

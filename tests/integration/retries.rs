@@ -250,3 +250,27 @@ async fn rescues_can_be_turned_off() {
         first_then(hung.address, good.address, "timeout: 1300ms, retry: {rescue_after: off}").await;
     assert_eq!((sidecar.get("/svc/").await.error(), good.requests()), ((504, "timeout"), 0));
 }
+
+#[tokio::test]
+async fn a_rescue_that_fails_does_not_spoil_a_slow_success() {
+    let ((late, gate), failing) = (App::gated("late").await, App::answering(500, "").await);
+    let sidecar =
+        first_then(late.address, failing.address, "retry: {rescue_after: 20ms, attempts: 2}").await;
+    let call = tokio::spawn(sidecar.request("GET", "/svc/").send());
+    eventually!(failing.requests() == 1);
+    sleep(ms(100)).await;
+    gate.set(true);
+    assert_eq!(call.await.unwrap().ok(), "late");
+}
+
+#[tokio::test]
+async fn the_timeout_ends_an_upload_that_the_instance_has_stopped_taking() {
+    let frozen = App::raw(async |stream| {
+        std::future::pending::<()>().await;
+        drop(stream);
+    })
+    .await;
+    let sidecar = Process::before(&[frozen.address], "timeout: 300ms").await;
+    let got = sidecar.request("POST", "/svc/").body(vec![0; 64 << 20]).send().await;
+    assert_eq!(got.error(), (504, "timeout"));
+}

@@ -51,14 +51,24 @@ def mesh(tmp_path):
         process.kill()
 
 
-@pytest.fixture(scope="session")
-def eureka():
-    """The URL of a real Spring Cloud Netflix Eureka server."""
+def serve_eureka(*options):
     jar = HERE / "eureka-server/target/eureka-server.jar"
-    server = Process("java", "-XX:TieredStopAtLevel=1", "-jar", jar, "--server.port=0")
+    server = Process("java", "-XX:TieredStopAtLevel=1", "-jar", jar, "--server.port=0", *options)
     try:
         port = server.printed(r"Tomcat started on port (\d+)", patience=240)[1]
         server.printed("Started Eureka Server")
         yield f"http://127.0.0.1:{port}/eureka"
     finally:
         server.kill()
+
+
+@pytest.fixture(scope="session")
+def eureka():
+    """The URL of a real Spring Cloud Netflix Eureka server."""
+    yield from serve_eureka()
+
+
+@pytest.fixture
+def stale_eureka():
+    """The same, with a listing cache that outlasts the test."""
+    yield from serve_eureka("--eureka.server.response-cache-update-interval-ms=3600000")

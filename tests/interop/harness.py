@@ -13,12 +13,12 @@ PATIENCE = 60
 QUICK = ["--fetch-interval=200ms", "--health-interval=200ms", "--heartbeat-interval=5s"]
 
 
-def eventually(condition, patience=PATIENCE):
+def eventually(condition, patience=PATIENCE, pause=0.05):
     """Waits for a true value, and returns it."""
     deadline = time.monotonic() + patience
     while not (value := condition()):
         assert time.monotonic() < deadline, "the condition never held"
-        time.sleep(0.05)
+        time.sleep(pause)
     return value
 
 

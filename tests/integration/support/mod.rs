@@ -2,8 +2,10 @@
 
 mod app;
 mod client;
+mod load;
 mod process;
 mod registry;
+mod stream;
 mod tls;
 
 pub use std::{
@@ -19,9 +21,11 @@ pub use app::*;
 pub use bytes::Bytes;
 pub use client::*;
 pub use http_body_util::BodyExt;
+pub use load::*;
 pub use process::*;
 pub use registry::*;
 pub use serde_json::{Value, json};
+pub use stream::*;
 pub use tls::*;
 pub use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
@@ -45,7 +49,10 @@ pub async fn soon<T>(future: impl Future<Output = T>) -> T {
 macro_rules! eventually {
     ($condition:expr) => {{
         let deadline = std::time::Instant::now() + PATIENCE;
-        while !$condition {
+        loop {
+            if $condition {
+                break;
+            }
             assert!(std::time::Instant::now() < deadline, "never true: {}", stringify!($condition));
             sleep(ms(10)).await;
         }

@@ -80,6 +80,20 @@ impl Process {
         event["address"].as_str().unwrap().parse().unwrap()
     }
 
+    /// The flag that connects a sidecar to this control plane.
+    pub fn control_flag(&self) -> String {
+        format!("--control {}", self.address("listen"))
+    }
+
+    /// From a control plane's HTTP port.
+    pub async fn http(&self, path: &str) -> Got {
+        Call::new(self.address("http-listen"), "GET", path).send().await
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
     pub fn proxy(&self) -> SocketAddr {
         self.address("listen")
     }
@@ -143,7 +157,7 @@ impl Process {
     }
 
     pub fn terminate(&self) {
-        kill_process(Pid::from_child(&self.child), Signal::TERM).unwrap();
+        self.signal(Signal::TERM);
     }
 
     pub fn is_running(&mut self) -> bool {

@@ -34,7 +34,11 @@ impl Authority {
     /// Speaks TLS as `name`, and passes the plain bytes on to `target`.
     pub async fn terminate(&self, name: &str, target: SocketAddr) -> App {
         let (certificate, key) = self.issue(name);
-        let mut config = rustls::ServerConfig::builder()
+        #[allow(deprecated)]
+        let provider = rustls::crypto::ring::default_provider().into();
+        let mut config = rustls::ServerConfig::builder_with_provider(provider)
+            .with_safe_default_protocol_versions()
+            .unwrap()
             .with_no_client_auth()
             .with_single_cert(vec![certificate.into()], key.serialize_der().try_into().unwrap())
             .unwrap();

@@ -2,12 +2,13 @@
 
 import argparse
 import os
+import subprocess
 import sys
 
-from . import cost, faults, streams
+from . import cost, faults, streams, system
 from .proxies import PROXIES
 
-SUITES = ("cost", "faults", "streams")
+SUITES = ("cost", "faults", "streams", "control")
 
 
 def main() -> None:
@@ -26,6 +27,9 @@ def main() -> None:
         faults.run(options.only, options.rounds or 3)
     if options.suite in (None, "streams"):
         streams.run(options.only)
+    if options.suite in (None, "control"):
+        pinned = ["taskset", "--cpu-list", str(system.LOAD_CORE)]
+        subprocess.run([*pinned, "control_bench", str(system.PROXY_CORE)], check=True)
 
 
 main()

@@ -6,8 +6,12 @@ use prost::Message;
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo:rerun-if-changed=proto");
-    let mut descriptors = protox::compile(["outrigger/v1/state.proto"], ["proto"])?;
-    tonic_prost_build::configure().btree_map(".").compile_fds(descriptors.clone())?;
+    let mut descriptors =
+        protox::compile(["outrigger/v1/rules.proto", "outrigger/v1/state.proto"], ["proto"])?;
+    tonic_prost_build::configure()
+        .btree_map(".")
+        .bytes(".outrigger.v1.RulesUpdate.rules")
+        .compile_fds(descriptors.clone())?;
 
     // The rules reader walks these at run time, and has no use for their comments.
     for file in &mut descriptors.file {

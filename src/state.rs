@@ -117,7 +117,7 @@ fn capture(catalog: &Catalog) -> SavedState {
         service: name.to_string(),
         snapshot: true,
         updated: instances.iter().map(|instance| (&**instance).into()).collect(),
-        removed: Vec::new(),
+        ..Default::default()
     });
     let mut saved = SavedState {
         file_rules: catalog.rules_from(Source::File),

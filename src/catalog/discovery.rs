@@ -9,20 +9,27 @@ use std::{
 use super::{Catalog, Snapshot, service::Origin};
 use crate::{
     model::{Directory, Instances, ServiceName},
-    registry::{Known, Listing},
+    registry::{Fetched, Known},
 };
 
 const LONGEST_TIDY_INTERVAL: Duration = Duration::from_secs(10);
 
 impl Catalog {
-    /// Takes the registry's own answer.
-    pub fn set_listing(&self, listing: Listing) {
-        self.set_known(|next, known| {
-            if !next.streamed {
-                (next.awaited.registry, next.offered) = (false, Arc::default());
-                known.replace(listing, Instant::now());
+    /// Takes what came of asking the registry itself.
+    pub fn take_fetch(&self, fetched: Fetched) {
+        match fetched {
+            Fetched::Changed(listing) => self.set_known(|next, known| {
+                if !next.streamed {
+                    (next.awaited.registry, next.awaited.has_registry) = (false, true);
+                    next.offered = Arc::default();
+                    known.replace(listing, Instant::now());
+                }
+            }),
+            Fetched::Failed if self.snapshot().awaited.has_registry => {
+                self.update(|next, _| next.awaited.has_registry = false);
             }
-        });
+            _ => {}
+        }
     }
 
     /// Takes the names that the control plane offers. From then on it supplies the instances, of
@@ -34,17 +41,22 @@ impl Catalog {
         });
     }
 
-    /// Takes one service's instances from the control plane. `removed` are those it says have left.
+    /// Takes one service's instances from the control plane. `has_left` tests an id that is missing.
     pub fn set_instances(
         &self,
         name: ServiceName,
         instances: Instances,
-        removed: &HashSet<Box<str>>,
+        has_left: &dyn Fn(&str) -> bool,
     ) {
-        self.set_known(|_, known| known.set(name, instances, removed, Instant::now()));
+        self.set_known(|_, known| known.set(name, instances, has_left, Instant::now()));
     }
 
-    /// The stream has ended or could not be opened. Everything that it brought stays.
+    /// Forgets the instances of services that are no longer followed, before they grow stale.
+    pub fn forget(&self, names: &[ServiceName]) {
+        self.set_known(|_, known| known.retain(|name| !names.contains(name)));
+    }
+
+    /// The stream has ended, could not be opened, or has lost its registry. Everything that it brought stays.
     pub fn control_is_away(&self) {
         if self.snapshot().streamed || self.snapshot().awaited.control_first_try {
             self.update(|next, _| (next.streamed, next.awaited.control_first_try) = (false, false));
@@ -53,7 +65,7 @@ impl Catalog {
 
     /// Starts from what an earlier run knew, and the services that it was calling.
     pub fn restore(&self, directory: Directory, called: &[ServiceName]) {
-        self.set_known(|_, known| *known = Known::of(directory));
+        self.set_known(|_, known| *known = Known::restored(directory));
         self.update(|next, _| called.iter().for_each(|name| drop(next.activate(name.as_str()))));
     }
 

@@ -50,9 +50,10 @@ impl Layers {
         let compiled = update.and_then(|new| {
             let layers = [Source::File, Source::Control]
                 .map(|s| if s == source { Some(&new) } else { self.good(s) });
-            let layers = layers.into_iter().filter_map(|update| update?.rules.as_ref());
-            let merged =
-                layers.fold(proto::Rules::default(), |base, top| rules::overlay(&base, top));
+            let mut merged = proto::Rules::default();
+            for update in layers.into_iter().flatten() {
+                merged = rules::overlay(&merged, &rules::unpack(update)?);
+            }
             Ok((Rules::compile(&merged, CaFiles::read())?, new))
         });
 

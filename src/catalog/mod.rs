@@ -148,6 +148,11 @@ impl Catalog {
         })
     }
 
+    /// The control plane has answered that it has no good rules, so those in force stay.
+    pub fn control_has_no_rules(&self) {
+        self.update(|next, _| next.awaited.hear_control());
+    }
+
     /// Starts with the rules that an earlier run had from the stream, so calls need not wait for it.
     pub fn restore_control_rules(&self, rules: proto::RulesUpdate) {
         if let Ok(compiled) = self.layers.lock().replace(Source::Control, Ok(rules)) {

@@ -66,6 +66,12 @@ impl Catalog {
         lane: Option<Lane>,
     ) -> Option<Arc<Target>> {
         let service = self.loaded(rule.service.as_ref().unwrap_or(&target.name).as_str()).await?;
+        if let Some(lane) = lane.as_ref().filter(|lane| !service.lanes.contains(lane)) {
+            if target.policy.is_strict(lane) || service.spec.policy.is_strict(lane) {
+                return None;
+            }
+            service.metrics.count(Event::LaneFallback);
+        }
         let lane = lane.as_ref().filter(|lane| service.lanes.contains(lane));
         Some(service.mirror_target(&Selection {
             lane,
@@ -142,7 +148,7 @@ impl Catalog {
 
 impl Resolved {
     fn counted(self) -> Self {
-        if self.left_lane && self.target.dead_end.is_none() {
+        if self.left_lane {
             self.target.metrics.count(Event::LaneFallback);
         }
         self
@@ -167,7 +173,8 @@ impl Service {
                 ),
             _ => self.select(&plan, facts, in_lane),
         };
-        let left_lane = lane.is_some() && in_lane.is_none() && pin.is_none();
+        let left_lane =
+            lane.is_some() && target.endpoints.first().is_some_and(|e| e.instance.lane().is_none());
         Resolved { target, lane, cookie: None, left_lane }
     }
 
@@ -213,12 +220,13 @@ impl Service {
             self.endpoints.iter().map(|e| &e.instance).find(|instance| instance.is_at(&address));
         let selection = Selection {
             lane: lane.filter(|lane| {
-                named.is_some_and(|instance| instance.lane().as_ref() == Some(lane))
+                plan.policy.is_strict(lane)
+                    || named.is_some_and(|i| i.lane().as_ref() == Some(lane))
             }),
             metadata: Vec::new(),
             pinned: Some(named.map_or(&address, |instance| &instance.address)),
         };
-        match named {
+        match named.filter(|instance| selection.admits(instance)) {
             Some(_) => self.target(plan.policy, plan.own, &selection),
             None => self.none_selected(plan.policy, &selection),
         }

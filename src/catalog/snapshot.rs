@@ -25,7 +25,8 @@ const MAX_SUGGESTIONS_TRIED: usize = 256;
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Awaited {
     pub(super) registry: bool,
-    has_registry: bool,
+    /// There is one, and it has not failed since it last answered.
+    pub(super) has_registry: bool,
     control: bool,
     /// The first connection to the control plane has neither delivered nor failed.
     pub(super) control_first_try: bool,

@@ -91,7 +91,7 @@ pub fn hosts(service: &Service) -> Value {
 pub fn rules(catalog: &Catalog) -> Value {
     let layers = catalog.layers.lock();
     let source = &catalog.snapshot().rules.source;
-    json!({"version": rules::version(source), "sources": layers.to_json(), "rules": rules::to_json(source)})
+    json!({"version": rules::version(source), "sources": layers.to_json(), "rules": rules::to_masked_json(source)})
 }
 
 pub fn metrics(snapshot: &Snapshot) -> String {

@@ -129,10 +129,13 @@ pub async fn run(settings: Settings) -> Ended {
     let (watched, rules) =
         settings.rules.as_ref().map(|path| Watched::open(path, CaFiles::unread)).unzip();
     let rules =
-        rules.transpose()?.unwrap_or_else(|| rules::versioned(proto::Rules::default(), None));
+        rules.transpose()?.unwrap_or_else(|| rules::versioned(&proto::Rules::default(), None));
+    // The fleet may have good rules from before this start.
+    let rules = watched.as_ref().and_then(Watched::blank).map_or(Ok(rules), Err);
     let embedded =
         settings.eureka.is_empty().then(|| EmbeddedRegistry::new(settings.self_preservation));
-    let hub = Hub::start(rules, embedded.as_ref().map(EmbeddedRegistry::id).unwrap_or_default());
+    let hub = Hub::start(embedded.as_ref().map(EmbeddedRegistry::id).unwrap_or_default());
+    hub.set_rules(rules);
     if let Some(mut watched) = watched {
         let hub = Arc::clone(&hub);
         tokio::spawn(async move {
@@ -168,5 +171,5 @@ pub async fn run(settings: Settings) -> Ended {
 }
 
 async fn follow(registry: impl Discover, interval: Duration, hub: Arc<Hub>) {
-    registry::follow(registry, interval, |listing| hub.set_listing(listing)).await;
+    registry::follow(registry, interval, |fetched| hub.take_fetch(fetched)).await;
 }

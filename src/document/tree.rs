@@ -84,8 +84,9 @@ impl Node {
     }
 
     fn unexpected(&self, expected: &str) -> Problem {
-        let found = match self.content {
+        let found = match &self.content {
             Content::Null => "nothing",
+            Content::Text(text) if text.contains('\u{A0}') => "text with a no-break space in it",
             Content::Text(_) => "a single value",
             Content::List(_) => "a list",
             Content::Map(_) => "keys with values",

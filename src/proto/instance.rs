@@ -29,6 +29,7 @@ impl From<&model::Instance> for Instance {
             secure: instance.secure,
             status: Status::from(instance.status).into(),
             weight: instance.weight,
+            revision: instance.revision,
             metadata: instance.metadata.iter().map(|(k, v)| (k.into(), v.into())).collect(),
         }
     }
@@ -41,6 +42,7 @@ impl Instance {
         Some(model::Instance {
             ip: self.ip.parse().ok(),
             secure: self.secure,
+            revision: self.revision,
             status: self.status().into(),
             weight: model::Instance::bounded_weight(self.weight),
             ..model::Instance::new(self.id, address, self.metadata.into_iter().collect())

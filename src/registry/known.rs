@@ -11,15 +11,20 @@ use std::{
 };
 
 use super::Listing;
-use crate::model::{Directory, Instance, Instances, ServiceName, Status};
+use crate::model::{Directory, Instance, Instances, ServiceName, Status, unix_millis};
 
 /// Three heartbeats and a listing cache, at Eureka's defaults.
-const GRACE: Duration = Duration::from_secs(120);
+pub const GRACE: Duration = Duration::from_secs(120);
+
+/// How long after an instance left service a cached listing may still show it as it was.
+const CACHED_FOR_MILLIS: u64 = 90_000;
 
 #[derive(Default)]
 pub struct Known {
     directory: Arc<Directory>,
     holds: HashMap<ServiceName, Hold>,
+    /// The services that are known only from an earlier run, which may have been long ago.
+    restored: HashSet<ServiceName>,
 }
 
 struct Hold {
@@ -30,8 +35,9 @@ struct Hold {
 }
 
 impl Known {
-    pub fn of(directory: Directory) -> Self {
-        Self { directory: directory.into(), holds: HashMap::new() }
+    pub fn restored(directory: Directory) -> Self {
+        let restored = directory.keys().cloned().collect();
+        Self { directory: directory.into(), holds: HashMap::new(), restored }
     }
 
     /// With the instances that are held.
@@ -41,9 +47,9 @@ impl Known {
 
     pub fn replace(&mut self, listing: Listing, now: Instant) {
         let Listing { mut directory, accounted } = listing;
-        for name in Arc::clone(&self.directory).keys() {
-            let listed = directory.get(name).cloned().unwrap_or_default();
-            let padded = self.pad(name, listed, &accounted, now);
+        for (name, known) in Arc::clone(&self.directory).iter() {
+            let listed = keep_drains(known, directory.get(name).cloned().unwrap_or_default());
+            let padded = self.pad(name, listed, &|id| accounted.contains(id), now);
             if !padded.is_empty() {
                 directory.insert(name.clone(), padded);
             }
@@ -51,12 +57,12 @@ impl Known {
         self.directory = directory.into();
     }
 
-    /// Replaces one service. `accounted` is as in [`Listing`].
+    /// Replaces one service. `accounted` tests an id as [`Listing::accounted`] does.
     pub fn set(
         &mut self,
         name: ServiceName,
         listed: Instances,
-        accounted: &HashSet<Box<str>>,
+        accounted: &dyn Fn(&str) -> bool,
         now: Instant,
     ) {
         let padded = self.pad(&name, listed, accounted, now);
@@ -89,7 +95,7 @@ impl Known {
         &mut self,
         name: &ServiceName,
         listed: Instances,
-        accounted: &HashSet<Box<str>>,
+        accounted: &dyn Fn(&str) -> bool,
         now: Instant,
     ) -> Instances {
         let is_up = |instance: &&Arc<Instance>| instance.status == Status::Up;
@@ -97,14 +103,13 @@ impl Known {
         let (up_before, up) =
             (before.iter().filter(is_up).count(), listed.iter().filter(is_up).count());
         let hold = self.holds.remove(name);
-        if up >= hold.as_ref().map_or(up_before, |hold| hold.up_before) {
+        let outdates_saved = self.restored.remove(name) && up > 0;
+        if outdates_saved || up >= hold.as_ref().map_or(up_before, |hold| hold.up_before) {
             return listed;
         }
         let ids: HashSet<_> = listed.iter().map(|instance| &instance.id).collect();
-        let vanished = before
-            .iter()
-            .filter(is_up)
-            .filter(|i| !ids.contains(&i.id) && !accounted.contains(&i.id));
+        let vanished =
+            before.iter().filter(is_up).filter(|i| !ids.contains(&i.id) && !accounted(&i.id));
         let instances: Vec<_> = vanished.cloned().collect();
         let hold = match hold {
             Some(hold) if !instances.is_empty() => Hold { instances, ..hold },
@@ -119,6 +124,26 @@ impl Known {
         self.holds.insert(name.clone(), hold);
         padded
     }
+}
+
+/// `listed`, but for the instances that are known to have left service since it was made.
+fn keep_drains(known: &Instances, listed: Instances) -> Instances {
+    let is_recent = |i: &&Arc<Instance>| {
+        i.status != Status::Up && i.revision.abs_diff(unix_millis()) < CACHED_FOR_MILLIS
+    };
+    let drained: HashMap<_, _> = known.iter().filter(is_recent).map(|i| (&i.id, i)).collect();
+    if drained.is_empty() {
+        return listed;
+    }
+    let newest = |listed| {
+        let listed: &Arc<Instance> = listed;
+        drained
+            .get(&listed.id)
+            .copied()
+            .filter(|known| known.revision > listed.revision)
+            .unwrap_or(listed)
+    };
+    listed.iter().map(newest).cloned().collect()
 }
 
 #[cfg(test)]
@@ -164,6 +189,33 @@ mod tests {
         assert_eq!(list(&mut known, "b", "", now), "bac");
         assert_eq!(list(&mut known, "b", "a", now), "bc");
         assert_eq!(list(&mut known, "bxy", "", now), "bxy");
+    }
+
+    #[test]
+    fn what_was_restored_gives_way_to_any_live_instance() {
+        let (mut known, now) = (Known::default(), Instant::now());
+        list(&mut known, "abc", "", now);
+        let restored = || Known::restored(Directory::clone(known.directory()));
+        assert_eq!(list(&mut restored(), "x", "", now), "x");
+        assert_eq!(list(&mut restored(), "", "", now), "abc");
+    }
+
+    #[test]
+    fn an_older_listing_does_not_undo_a_drain() {
+        let one = |status, revision| -> Instances {
+            let instance = Instance::new("a", Address::new("h", 1).unwrap(), Metadata::default());
+            [Arc::new(Instance { status, revision, ..instance })].into()
+        };
+        let now = unix_millis();
+        assert_eq!(
+            keep_drains(&one(Status::Down, now), one(Status::Up, now - 1))[0].status,
+            Status::Down
+        );
+        assert_eq!(
+            keep_drains(&one(Status::Down, now), one(Status::Up, now + 1))[0].status,
+            Status::Up
+        );
+        assert_eq!(keep_drains(&one(Status::Down, 2), one(Status::Up, 1))[0].status, Status::Up);
     }
 
     #[test]

@@ -6,7 +6,7 @@ mod known;
 
 use std::{collections::HashSet, net::IpAddr, time::Duration};
 
-pub use known::Known;
+pub use known::{GRACE, Known};
 
 use crate::{
     backoff::Backoff,
@@ -23,6 +23,12 @@ pub struct Listing {
     /// The ids of instances that the registry has said it changed or removed. Any other instance
     /// that is missing has vanished without a word.
     pub accounted: HashSet<Box<str>>,
+}
+
+pub enum Fetched {
+    Changed(Listing),
+    Unchanged,
+    Failed,
 }
 
 pub trait LookUp: Send + Sync + 'static {
@@ -66,11 +72,11 @@ pub fn backoff(interval: Duration) -> Backoff {
     Backoff::new(Duration::from_millis(250), ceiling)
 }
 
-/// Fetches for ever, and hands each change to `deliver`.
+/// Fetches for ever, and hands each result to `deliver`.
 pub async fn follow(
     mut registry: impl Discover,
     interval: Duration,
-    mut deliver: impl FnMut(Listing),
+    mut deliver: impl FnMut(Fetched),
 ) {
     let mut backoff = backoff(interval);
     loop {
@@ -82,13 +88,14 @@ pub async fn follow(
                 if backoff.succeed() {
                     tracing::info!("the registry answers again");
                 }
-                listing.into_iter().for_each(&mut deliver);
+                deliver(listing.map_or(Fetched::Unchanged, Fetched::Changed));
                 interval.mul_f64(0.9 + fastrand::f64() / 10.0)
             }
             Err(Error(error)) => {
                 if !backoff.is_failing() {
                     tracing::warn!(error, "cannot fetch the registry; keeping what is known");
                 }
+                deliver(Fetched::Failed);
                 backoff.fail()
             }
         };

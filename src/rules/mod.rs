@@ -32,9 +32,10 @@ pub use filters::{Cors, Filters, Gzip, HeaderEdits, Injection, Mirror, Rewrite};
 pub use matching::{Match, Text};
 pub use pattern::{Pattern, after_prefix};
 pub use policy::{CaFiles, Policy, Protocol};
+use prost::Message;
 pub use resilience::{Breaker, Force, Outlier, RateLimit, Retry, Span};
 pub use routes::{Alias, Destination, OwnState, Route, Selector};
-pub use schema::{overlay, to_json};
+pub use schema::{overlay, to_masked_json};
 pub use time::TimeWindow;
 pub use watch::Watched;
 
@@ -146,17 +147,27 @@ impl Default for Rules {
 
 /// A digest that is the same wherever the same rules are loaded.
 pub fn version(rules: &proto::Rules) -> String {
-    format!("{:016x}", xxhash_rust::xxh3::xxh3_64(&prost::Message::encode_to_vec(rules)))
+    format!("{:016x}", xxhash_rust::xxh3::xxh3_64(&rules.encode_to_vec()))
 }
 
 /// The rules as they are passed on and saved.
-pub fn versioned(rules: proto::Rules, modified: Option<SystemTime>) -> proto::RulesUpdate {
+pub fn versioned(rules: &proto::Rules, modified: Option<SystemTime>) -> proto::RulesUpdate {
     proto::RulesUpdate {
-        version: version(&rules),
+        version: version(rules),
         modified_at: modified.map_or(0, millis_of),
-        size: prost::Message::encoded_len(&rules) as u64,
-        rules: Some(rules),
+        rules: rules.encode_to_vec().into(),
     }
+}
+
+/// The rules in an update, unless some of them would be lost on this release.
+pub fn unpack(update: &proto::RulesUpdate) -> Result<proto::Rules, Problem> {
+    let rules = proto::Rules::decode(&*update.rules).map_err(Problem::new)?;
+    if schema::has_unknown_fields::<proto::Rules>(&update.rules) {
+        return Err(Problem::new(
+            "they have keys that this release does not know; upgrade the sidecar",
+        ));
+    }
+    Ok(rules)
 }
 
 /// Logs and counts what became of a source's new rules.

@@ -179,7 +179,7 @@ services:
     routes: [{match: {headers: {a: b, c: {present: false}}}, subset: {v: '2'}, timeout: 1s}]",
     )
     .source;
-    assert_eq!(source(&to_json(&shown).to_string()).unwrap(), shown);
+    assert_eq!(source(&schema::to_json(&shown).to_string()).unwrap(), shown);
 }
 
 #[test]
@@ -196,4 +196,26 @@ fn an_external_pattern_matches_only_what_it_says() {
     );
     assert!(!matches("*.example.com", "badexample.com:80") && !matches("*.1", "10.0.0.1:80"));
     assert!("*".parse::<ExternalHost>().is_err());
+}
+
+#[test]
+fn an_empty_list_is_not_inherited_over() {
+    let file = source(
+        "defaults: {routes: [{service: b}]}\nservices: {a: {routes: []}}\nblocked_services: [a]",
+    );
+    let layered = overlay(
+        &file.unwrap(),
+        &source("services: {a: {select_by: []}}\nblocked_services: []").unwrap(),
+    );
+    let rules = Rules::compile(&layered, CaFiles::unread()).unwrap();
+    assert!(
+        rules.of("a").routes.is_empty() && !rules.of("c").routes.is_empty() && !rules.blocks("a")
+    );
+}
+
+#[test]
+fn the_values_of_request_headers_are_never_shown() {
+    let rules =
+        source("services: {a: {routes: [{request_headers: {set: {x-key: secret}}}]}}").unwrap();
+    assert!(to_masked_json(&rules).to_string().contains(r#""x-key":"***""#));
 }

@@ -17,7 +17,7 @@ use tokio::{sync::Notify, time};
 
 use super::{CaFiles, files};
 use crate::{
-    document::{Content, Problem},
+    document::{Content, Node, Problem},
     proto,
 };
 
@@ -66,7 +66,7 @@ impl Watched {
             .inspect_err(|error| tracing::debug!(%error, "the rules are only polled"));
         let watched =
             Self { path: path.into(), ca_files, seen: stamps(path), news, _watcher: watcher.ok() };
-        let loaded = files::load(path, ca_files()).map(|rules| watched.versioned(rules));
+        let loaded = files::load(path, ca_files()).map(|rules| watched.versioned(&rules));
         (watched, loaded)
     }
 
@@ -86,14 +86,14 @@ impl Watched {
                 let before = std::mem::replace(&mut found, stamps(&self.path));
                 if let Some(loaded) = loaded.filter(|_| found == before) {
                     self.seen = found;
-                    return loaded.map(|rules| self.versioned(rules));
+                    return loaded.map(|rules| self.versioned(&rules));
                 }
             }
         }
     }
 
     /// The directory's own time counts too, since removing a file is also a change.
-    fn versioned(&self, rules: proto::Rules) -> proto::RulesUpdate {
+    fn versioned(&self, rules: &proto::Rules) -> proto::RulesUpdate {
         let own = self.path.metadata().and_then(|own| own.modified()).ok();
         super::versioned(
             rules,
@@ -101,16 +101,28 @@ impl Watched {
         )
     }
 
+    /// Why the files are not to replace good rules: an empty one is far more often a writer that has
+    /// only just begun, or has failed, than a wish for no rules.
+    pub fn blank(&self) -> Option<Problem> {
+        let paths = files::list(&self.path).ok()?;
+        self.blank_among(&files::parse_all(&paths).ok()?)
+    }
+
+    fn blank_among(&self, parsed: &[(&Path, Node)]) -> Option<Problem> {
+        let is_empty = |path: &&Path| path.metadata().is_ok_and(|file| file.len() == 0);
+        let all_blank = parsed.iter().all(|(_, root)| root.content == Content::Null);
+        let path = parsed
+            .iter()
+            .map(|(path, _)| *path)
+            .find(is_empty)
+            .or(all_blank.then_some(&self.path))?;
+        Some(Problem::new("it is empty; write {} for no rules").in_file(path))
+    }
+
     fn reload(&self) -> Result<proto::Rules, Problem> {
         let paths = files::list(&self.path)?;
         let parsed = files::parse_all(&paths)?;
-        // Far more often a writer that has only just begun than a wish for no rules.
-        let is_blank = |path: &Path| path.metadata().is_ok_and(|file| file.len() == 0);
-        let all_blank = parsed.iter().all(|(_, root)| root.content == Content::Null);
-        match paths.iter().find(|path| is_blank(path)).or(all_blank.then_some(&self.path)) {
-            Some(path) => Err(Problem::new("it is empty; write {} for no rules").in_file(path)),
-            None => files::interpret(&parsed, (self.ca_files)()),
-        }
+        self.blank_among(&parsed).map_or_else(|| files::interpret(&parsed, (self.ca_files)()), Err)
     }
 }
 
@@ -134,7 +146,8 @@ impl News {
 
 fn stamps(path: &Path) -> Vec<(PathBuf, Stamp)> {
     let stamp = |path: PathBuf| {
-        let file = path.metadata().ok()?;
+        // A link that leads nowhere counts too, so that its removal is a change.
+        let file = path.metadata().or_else(|_| path.symlink_metadata()).ok()?;
         let (modified, changed) = (file.modified().ok(), (file.ctime(), file.ctime_nsec()));
         Some((path, Stamp { inode: file.ino(), length: file.len(), modified, changed }))
     };
@@ -146,10 +159,13 @@ fn watch(path: &Path, news: Arc<News>) -> notify::Result<RecommendedWatcher> {
     let path = std::path::absolute(path)?;
     let only = (!path.is_dir()).then(|| path.clone());
     let directory = only.as_deref().and_then(Path::parent).unwrap_or(&path).to_owned();
+    // Writes through a link happen where it leads.
+    let far_end = only.as_ref().and_then(|file| file.canonicalize().ok());
+    let far_directory = far_end.as_deref().and_then(Path::parent).map(Path::to_owned);
     let concerns_us = move |changed: &&PathBuf| match &only {
         // Kubernetes updates a mounted ConfigMap by renaming this link.
         _ if changed.ends_with("..data") => true,
-        Some(file) => changed.file_name() == file.file_name(),
+        Some(file) => changed.file_name() == file.file_name() || Some(*changed) == far_end.as_ref(),
         None => files::is_rules_file(changed),
     };
     let on_event = move |event: notify::Result<Event>| {
@@ -161,5 +177,8 @@ fn watch(path: &Path, news: Arc<News>) -> notify::Result<RecommendedWatcher> {
         Config::default().with_event_kinds(EventKindMask::CORE | EventKindMask::ACCESS_CLOSE);
     let mut watcher = RecommendedWatcher::new(on_event, config)?;
     watcher.watch(&directory, RecursiveMode::NonRecursive)?;
+    if let Some(far_directory) = far_directory.filter(|far| *far != directory) {
+        watcher.watch(&far_directory, RecursiveMode::NonRecursive)?;
+    }
     Ok(watcher)
 }

@@ -195,3 +195,60 @@ async fn a_sidecar_speaks_only_for_itself_and_a_broken_stream_says_nothing() {
     eventually!(value_of(&control.http("/metrics").await.body, "control_streams") == 2.0);
     assert_eq!(caller.get("/svc/").await.ok(), "ok");
 }
+
+#[tokio::test]
+async fn a_control_plane_that_cannot_read_the_registry_is_passed_over() {
+    let (registry, app, nowhere) = (Registry::start().await, App::named("ok").await, dead());
+    registry.register(&instance("SVC", app.address)).await;
+    let blind = Process::control(&eureka_flag(nowhere.address), "{}").await;
+    let failing_over = Process::sidecar(&format!(
+        "{},{}",
+        blind.control_flag(),
+        registry.process.address("listen")
+    ))
+    .await;
+    eventually!(failing_over.get("/svc/").await.status == 200);
+
+    let target = Shared::new(registry.address);
+    let door = App::relay(target.clone()).await;
+    let control =
+        Process::control(&format!("{} --fetch-interval 50ms", eureka_flag(door.address)), "{}")
+            .await;
+    let sidecar =
+        Process::sidecar(&format!("{QUICK} {} {}", control.control_flag(), registry.flag())).await;
+    eventually!(sidecar.get("/svc/").await.status == 200);
+    target.set(nowhere.address);
+    registry.register(&instance("SVC", nowhere.address)).await;
+    eventually!(hosts(&sidecar).await == 2);
+}
+
+#[tokio::test]
+async fn an_instance_that_restarts_while_the_registry_is_away_is_called_again() {
+    let (registry, app) = (Registry::start().await, App::named("ok").await);
+    let control =
+        Process::control(&format!("{} --fetch-interval 50ms", registry.flag()), "{}").await;
+    let flags = format!(
+        "{QUICK} {} {} {}",
+        control.control_flag(),
+        registry.flag(),
+        as_service("svc", &app)
+    );
+    let (mut provider, caller) =
+        (Process::sidecar(&flags).await, Process::sidecar(&control.control_flag()).await);
+    eventually!(registry.first("svc").await["status"] == "UP" && hosts(&caller).await == 1);
+    let fetches = async || {
+        value_of(
+            &control.http("/metrics").await.body,
+            r#"registry_fetches_total{result="success"}"#,
+        )
+    };
+    let before = fetches().await;
+    eventually!(fetches().await > before + 1.0);
+
+    registry.process.signal(rustix::process::Signal::STOP);
+    provider.terminate();
+    eventually!(hosts(&caller).await == 0);
+    provider.exit_code().await;
+    let _successor = Process::sidecar(&flags).await;
+    eventually!(hosts(&caller).await == 1);
+}

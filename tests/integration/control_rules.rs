@@ -177,9 +177,22 @@ async fn a_sidecar_that_does_not_read_holds_up_nobody_and_skips_to_the_latest() 
         eventually!(sidecar.admin("/services").await[0]["name"] == format!("s{number}"));
     }
     let mut received = 0;
-    while !matches!(stalled.next().await, proto::control_message::Kind::Rules(update) if update.rules.as_ref().unwrap().services.contains_key("s20"))
+    while !matches!(stalled.next().await, proto::control_message::Kind::Rules(update) if String::from_utf8_lossy(&update.rules).contains("s20"))
     {
         received += 1;
     }
     assert!(received <= 6, "{received} were queued for it");
+}
+
+#[tokio::test]
+async fn a_control_plane_that_starts_on_an_empty_file_wipes_nobodys_rules() {
+    let app = App::named("ok").await;
+    let (first, second) =
+        (Process::control("", &svc(&[app.address], "")).await, Process::control("", "").await);
+    let sidecar =
+        Process::sidecar(&format!("{},{}", first.control_flag(), second.address("listen"))).await;
+    eventually!(sidecar.get("/svc/").await.status == 200);
+    drop(first);
+    eventually!(second.http("/sidecars").await.json()["sidecars"][0]["rules_version"].is_string());
+    assert!(sidecar.get("/svc/").await.ok() == "ok" && second.logged("it is empty"));
 }

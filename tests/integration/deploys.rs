@@ -155,7 +155,8 @@ async fn a_thousand_changes_of_rules_fail_no_call_and_reset_no_state() {
         let timeout = Some(prost_types::Duration { seconds: 60 + i64::from(number), nanos: 0 });
         let defaults =
             Some(proto::Service { balancer: Some(2 + number % 4), timeout, ..Default::default() });
-        let rules = Some(proto::Rules { defaults, ..Default::default() });
+        let rules =
+            prost::Message::encode_to_vec(&proto::Rules { defaults, ..Default::default() }).into();
         proto::RulesUpdate { version: number.to_string(), rules, ..Default::default() }
     };
     let ((updates, feed), acknowledged) =

@@ -85,11 +85,19 @@ async fn an_unmarked_call_never_reaches_a_lane_even_when_nothing_else_answers() 
 #[tokio::test]
 async fn a_strict_lane_refuses_where_another_falls_back_with_its_mark() {
     let (plain, gray) = (App::echo().await, App::named("gray").await);
-    let sidecar = with_lane(plain.address, gray.address, "strict_lanes: [gray, Red]").await;
+    let sidecar =
+        with_lane(plain.address, gray.address, "strict_lanes: [gray, Red], allow_pinning: true")
+            .await;
     let call =
         |lane| sidecar.request("GET", "/svc/").header("baggage", &format!("lane={lane}")).send();
     assert_eq!(call("gray").await.ok(), "gray");
     assert_eq!(call("red").await.error(), (503, "no_endpoints"));
+    let pinned =
+        sidecar.request("GET", "/svc/").header("x-outrigger-endpoint", &plain.address.to_string());
+    assert_eq!(
+        pinned.header("x-outrigger-lane", "red").send().await.error(),
+        (503, "no_endpoints")
+    );
     assert_eq!(call("blue").await.json()["headers"]["x-outrigger-lane"], "blue");
     assert_eq!(sidecar.svc_metric("lane_fallbacks_total").await, 1.0);
 }

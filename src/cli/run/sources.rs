@@ -31,7 +31,9 @@ pub fn start_from_disk(
     let mut saved = state_dir.as_ref().map(StateDir::load).unwrap_or_default();
     if let Some(path) = &settings.rules {
         let (mut watched, loaded) = Watched::open(path, CaFiles::read);
-        match (loaded, saved.file_rules.take()) {
+        let last_good = saved.file_rules.take();
+        let loaded = watched.blank().filter(|_| last_good.is_some()).map_or(loaded, Err);
+        match (loaded, last_good) {
             (Err(problem), Some(last_good)) => {
                 catalog.set_rules(Source::File, Ok(last_good)).map_err(|_| problem.clone())?;
                 let _ = catalog.set_rules(Source::File, Err(problem));
@@ -66,7 +68,7 @@ pub async fn poll_registry(servers: Vec<WebUrl>, interval: Duration, catalog: Ar
         catalog.until(Snapshot::needs_registry).await;
         let discovery = eureka::Discovery::new(servers.clone());
         tokio::select! {
-            () = registry::follow(discovery, interval, |listing| catalog.set_listing(listing)) => {}
+            () = registry::follow(discovery, interval, |fetched| catalog.take_fetch(fetched)) => {}
             () = catalog.until(|snapshot| snapshot.streamed) => {}
         }
         catalog.until(Snapshot::needs_registry).await;

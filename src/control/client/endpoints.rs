@@ -19,6 +19,8 @@ pub struct Subscriber<'a> {
     own_registry: Option<&'a eureka::Reader>,
     /// Whether the control plane reads the fleet's registry; `None` until it has offered anything.
     is_trusted: Option<bool>,
+    /// Set while the sidecar asks its own registry, because the control plane cannot.
+    is_stale: bool,
     names: Arc<BTreeSet<ServiceName>>,
     /// `None` until the snapshot has come.
     subscriptions: HashMap<ServiceName, Option<Listed>>,
@@ -30,9 +32,15 @@ impl<'a> Subscriber<'a> {
             catalog,
             own_registry,
             is_trusted: None,
+            is_stale: false,
             names: Arc::default(),
             subscriptions: HashMap::new(),
         }
+    }
+
+    /// Whether nothing has come to learn instances from.
+    pub fn has_no_source(&self) -> bool {
+        self.is_trusted.is_none() && self.own_registry.is_none()
     }
 
     pub async fn take_names(&mut self, services: proto::Services) {
@@ -45,7 +53,21 @@ impl<'a> Subscriber<'a> {
                 names.remove(name.as_str());
             }
             names.extend(services.added.iter().flat_map(|name| name.parse()));
-            self.catalog.set_offered(Arc::clone(&self.names));
+            let was_stale = std::mem::replace(
+                &mut self.is_stale,
+                services.stale && self.own_registry.is_some(),
+            );
+            if was_stale && !self.is_stale {
+                // New snapshots are to replace what came from the registry meanwhile.
+                self.subscriptions.clear();
+            }
+            // Stale names are better than none, but must not displace the registry's own answer.
+            if !self.is_stale || self.catalog.snapshot().awaits_registry() {
+                self.catalog.set_offered(Arc::clone(&self.names));
+            }
+            if self.is_stale {
+                self.catalog.control_is_away();
+            }
         }
     }
 
@@ -78,7 +100,9 @@ impl<'a> Subscriber<'a> {
         for new in endpoints.updated.into_iter().filter_map(proto::Instance::into_model) {
             listed.insert((new.id.clone(), new.address.clone()), Arc::new(new));
         }
-        self.catalog.set_instances(name, listed.values().cloned().collect(), &removed);
+        self.catalog.set_instances(name, listed.values().cloned().collect(), &|id| {
+            endpoints.settled || removed.contains(id)
+        });
     }
 
     /// What to tell the control plane, if the services in use have changed.
@@ -90,7 +114,11 @@ impl<'a> Subscriber<'a> {
         let ended = self.subscriptions.extract_if(|name, listed| {
             wanted.get(name).is_none_or(|is_pending| *is_pending && listed.is_some())
         });
-        let unsubscribe: Vec<_> = ended.map(|(name, _)| name.to_string()).collect();
+        let ended: Vec<_> = ended.map(|(name, _)| name).collect();
+        if snapshot.streamed && !ended.is_empty() {
+            self.catalog.forget(&ended);
+        }
+        let unsubscribe: Vec<_> = ended.iter().map(ServiceName::to_string).collect();
         let new = wanted.into_keys().filter(|name| !self.subscriptions.contains_key(*name));
         let new: Vec<_> = new.cloned().collect();
         let subscribe: Vec<_> = new.iter().map(ServiceName::to_string).collect();

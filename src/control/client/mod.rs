@@ -53,10 +53,11 @@ impl Link {
         let mut last_error = String::new();
         loop {
             let mut causes = Vec::new();
-            for replica in Replica::find_all(&self.urls).await {
+            let replicas = Replica::find_all(&self.urls).await;
+            for (position, replica) in replicas.iter().enumerate() {
                 let opened = std::time::Instant::now();
                 let Err(error) = self
-                    .converse(&replica, || {
+                    .converse(replica, position + 1 < replicas.len(), || {
                         tracing::info!(%replica, "connected to the control plane");
                         *current.lock() = Some(replica.clone());
                         connected.set(1);
@@ -64,11 +65,9 @@ impl Link {
                     })
                     .await;
                 causes.push(format!("{replica}: {}", describe(&error)));
-                if current.lock().take().is_some() {
+                if current.lock().take().is_some() && opened.elapsed() > STABLE_AFTER {
                     last_error.clear();
-                    if opened.elapsed() > STABLE_AFTER {
-                        backoff.succeed();
-                    }
+                    backoff.succeed();
                     break;
                 }
             }
@@ -87,6 +86,7 @@ impl Link {
     async fn converse(
         &self,
         replica: &Replica,
+        has_next: bool,
         on_open: impl FnOnce(),
     ) -> Result<Infallible, Failure> {
         let (outbox, outgoing) = mpsc::channel(4);
@@ -102,6 +102,10 @@ impl Link {
         loop {
             let reply = tokio::select! {
                 message = incoming.message() => match message?.ok_or("it ended the stream")?.kind {
+                    // The names come first from a replica that has any.
+                    Some(control_message::Kind::Rules(_)) if has_next && subscriber.has_no_source() => {
+                        return Err("it has not heard from its registry".into());
+                    }
                     Some(control_message::Kind::Rules(update)) => Some(Kind::RulesAck(rules.take(update))),
                     Some(control_message::Kind::Services(services)) => {
                         subscriber.take_names(services).await;

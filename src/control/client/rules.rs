@@ -2,12 +2,10 @@
 
 use std::time::Duration;
 
-use prost::Message;
 use tokio::time::{Instant, sleep_until};
 
 use crate::{
     catalog::{Catalog, Source},
-    document::Problem,
     model::unix_millis,
     proto::{RulesAck, RulesUpdate},
 };
@@ -30,6 +28,11 @@ impl<'a> RulesTaker<'a> {
     /// A change on an open stream is always meant, even one back to older rules. But the first
     /// rules of a stream may come from a replica that has yet to get the latest.
     pub fn take(&mut self, update: RulesUpdate) -> RulesAck {
+        if update.version.is_empty() {
+            self.catalog.control_has_no_rules();
+            let version = self.catalog.rules_from(Source::Control).unwrap_or_default().version;
+            return RulesAck { version, error: String::new() };
+        }
         self.held = None;
         let running = self.catalog.rules_from(Source::Control).filter(|_| self.is_first);
         self.is_first = false;
@@ -59,13 +62,7 @@ impl<'a> RulesTaker<'a> {
 
     fn apply(&self, update: RulesUpdate) -> RulesAck {
         let version = update.version.clone();
-        let understood = update.rules.as_ref().map_or(0, Message::encoded_len) as u64;
-        let whole = if understood < update.size {
-            Err(Problem::new("they have keys that this release does not know; upgrade the sidecar"))
-        } else {
-            Ok(update)
-        };
-        let error = self.catalog.set_rules(Source::Control, whole).err();
+        let error = self.catalog.set_rules(Source::Control, Ok(update)).err();
         RulesAck { version, error: error.map(|problem| problem.to_string()).unwrap_or_default() }
     }
 }
@@ -107,7 +104,8 @@ mod tests {
     #[test]
     fn rules_with_keys_from_a_later_release_are_rejected_whole() {
         let catalog = catalog();
-        let ack = RulesTaker::new(&catalog).take(RulesUpdate { size: 9, ..update("later", 0) });
+        let ack = RulesTaker::new(&catalog)
+            .take(RulesUpdate { rules: vec![9 << 3, 1].into(), ..update("later", 0) });
         assert!(
             ack.error.contains("upgrade the sidecar")
                 && catalog.rules_from(Source::Control).is_none()

@@ -22,7 +22,7 @@ use crate::{
     document::Problem,
     model::{Directory, Instance, Instances, ServiceName},
     proto,
-    registry::{Known, Listing},
+    registry::{Fetched, GRACE, Known},
     rules,
 };
 
@@ -31,6 +31,8 @@ const MAX_SESSIONS: usize = 100_000;
 const PAUSE: Duration = Duration::from_millis(10);
 /// How often holds and reports are looked at for their end.
 const REVIEW: Duration = Duration::from_secs(5);
+/// How long the registry must have been failing before sidecars are told to try it themselves.
+const STALE_AFTER: Duration = Duration::from_secs(3);
 
 pub struct Hub {
     /// Empty for a registry that is not the embedded one.
@@ -46,6 +48,9 @@ struct State {
     rules_error: Option<String>,
     /// `None` until the registry has answered, as is `names`.
     known: Option<Known>,
+    first_answer: Option<Instant>,
+    failing_since: Option<Instant>,
+    has_lost_registry: bool,
     reports: Reports,
     published: Directory,
     names: Option<Arc<BTreeSet<ServiceName>>>,
@@ -54,8 +59,8 @@ struct State {
 }
 
 impl Hub {
-    pub fn start(rules: proto::RulesUpdate, embedded_registry_id: String) -> Arc<Self> {
-        let state = Mutex::new(State { rules: rules.into(), ..State::default() });
+    pub fn start(embedded_registry_id: String) -> Arc<Self> {
+        let state = Mutex::default();
         let hub = Arc::new(Self {
             embedded_registry_id,
             started: Instant::now(),
@@ -77,9 +82,19 @@ impl Hub {
         }
     }
 
-    pub fn set_listing(&self, listing: Listing) {
-        self.state.lock().known.get_or_insert_default().replace(listing, Instant::now());
-        self.is_stale.notify_one();
+    pub fn take_fetch(&self, fetched: Fetched) {
+        let (now, state) = (Instant::now(), &mut *self.state.lock());
+        state.failing_since =
+            matches!(fetched, Fetched::Failed).then(|| state.failing_since.unwrap_or(now));
+        let is_lost = state.failing_since.is_some_and(|since| now >= since + STALE_AFTER);
+        if std::mem::replace(&mut state.has_lost_registry, is_lost) != is_lost {
+            state.sessions.values().for_each(|session| session.wake());
+        }
+        if let Fetched::Changed(listing) = fetched {
+            state.first_answer.get_or_insert(now);
+            state.known.get_or_insert_default().replace(listing, now);
+            self.is_stale.notify_one();
+        }
     }
 
     /// The rules, and who runs which version.
@@ -91,7 +106,7 @@ impl Hub {
 
     pub fn rules_json(&self) -> Value {
         let state = self.state.lock();
-        let rules = state.rules.rules.as_ref().map(rules::to_json);
+        let rules = rules::unpack(&state.rules).ok().map(|rules| rules::to_masked_json(&rules));
         json!({"version": state.rules.version, "error": state.rules_error, "rules": rules})
     }
 
@@ -101,6 +116,20 @@ impl Hub {
 
     pub(super) fn names(&self) -> Option<Arc<BTreeSet<ServiceName>>> {
         self.state.lock().names.clone()
+    }
+
+    pub(super) fn has_lost_registry(&self) -> bool {
+        self.state.lock().has_lost_registry
+    }
+
+    /// Whether anything that the registry forgot before this process knew it has had time to return.
+    pub(super) fn is_settled(&self) -> bool {
+        self.state.lock().first_answer.is_some_and(|at| at.elapsed() >= GRACE)
+    }
+
+    pub(super) fn withdraw_orphaned(&self, id: &str) {
+        self.state.lock().reports.withdraw_orphaned(id);
+        self.is_stale.notify_one();
     }
 
     pub(super) fn instances(&self, service: &ServiceName) -> Instances {

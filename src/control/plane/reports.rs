@@ -2,11 +2,14 @@
 
 use std::{
     collections::{HashMap, HashSet},
-    sync::Arc,
+    sync::{Arc, Weak},
     time::{Duration, Instant},
 };
 
-use crate::model::{Directory, Instance, ServiceName, Stamped, Status};
+use crate::{
+    model::{Directory, Instance, ServiceName, Stamped, Status},
+    proto,
+};
 
 /// How long a report stands for an instance that no listing shows. Eureka's cache is 30 s.
 const UNLISTED_FOR: Duration = Duration::from_secs(90);
@@ -21,12 +24,25 @@ pub struct Report {
     pub instance: Arc<Instance>,
     pub said: Stamped,
     pub received: Instant,
+    /// Alive while the stream that brought it is.
+    pub speaker: Weak<proto::Hello>,
 }
 
 impl Reports {
     pub fn add(&mut self, report: Report) {
         if self.0.get(&report.instance.id).is_none_or(|old| old.said.at < report.said.at) {
             self.0.insert(report.instance.id.clone(), report);
+        }
+    }
+
+    /// Leaves an instance to the registry's word again, if the sidecar that took it out has gone.
+    pub fn withdraw_orphaned(&mut self, id: &str) {
+        if self
+            .0
+            .get(id)
+            .is_some_and(|r| r.said.status != Status::Up && r.speaker.strong_count() == 0)
+        {
+            self.0.remove(id);
         }
     }
 
@@ -91,7 +107,7 @@ impl Report {
             Status::Up => newest.status_override.unwrap_or(Status::Up),
             other => other,
         };
-        Arc::new(Instance { status, ..newest.clone() })
+        Arc::new(Instance { status, revision: self.said.at, ..newest.clone() })
     }
 }
 
@@ -112,6 +128,7 @@ mod tests {
             instance,
             said: Stamped { status, at },
             received: Instant::now(),
+            speaker: Weak::new(),
         });
     }
 

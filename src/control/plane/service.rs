@@ -165,19 +165,31 @@ impl<R: LookUp> Plane<R> {
         };
         let (plane, hello) = (Arc::clone(self), Arc::clone(hello));
         tokio::spawn(async move {
-            let instance = plane.prove(&service, &hello).await;
+            let instance =
+                plane.prove(&service, &hello, report.status() == proto::Status::Up).await;
             let result = if instance.is_some() { "accepted" } else { "unproven" };
             metrics::counter!("outrigger_control_reports_total", "result" => result).increment(1);
             if let Some(instance) = instance {
                 let said = Stamped { status: report.status().into(), at: report.changed_at };
-                plane.hub.report(Report { service, instance, said, received: Instant::now() });
+                plane.hub.report(Report {
+                    service,
+                    instance,
+                    said,
+                    received: Instant::now(),
+                    speaker: Arc::downgrade(&hello),
+                });
             }
             drop(place);
         });
     }
 
     /// The registry's record of the sidecar's instance, if the sidecar has shown it to be its own.
-    async fn prove(&self, service: &ServiceName, hello: &proto::Hello) -> Option<Arc<Instance>> {
+    async fn prove(
+        &self,
+        service: &ServiceName,
+        hello: &proto::Hello,
+        says_up: bool,
+    ) -> Option<Arc<Instance>> {
         let (id, key) = (&hello.instance_id, InstanceKey(hello.secret.clone()));
         for wait in LOOK_UP_WAITS_MS {
             if wait > 0 {
@@ -187,10 +199,12 @@ impl<R: LookUp> Plane<R> {
                 return Some(known);
             }
             let _place = self.looking_up.acquire().await;
-            if let Ok(Some(fresh)) = self.registry.look_up(service, id).await
-                && key.opens(&fresh)
-            {
-                return Some(fresh.into());
+            match self.registry.look_up(service, id).await {
+                Ok(Some(fresh)) if key.opens(&fresh) => return Some(fresh.into()),
+                // A sidecar that restarts while the registry is away has no way to prove its new
+                // key, and must not stay out for the drain of the process before it.
+                Err(_) if says_up => self.hub.withdraw_orphaned(id),
+                _ => {}
             }
         }
         None

@@ -112,12 +112,13 @@ pub struct Feed<'a> {
     hub: &'a Hub,
     session: &'a Session,
     names: Option<Arc<BTreeSet<ServiceName>>>,
+    stale: bool,
     rules: Option<Arc<proto::RulesUpdate>>,
 }
 
 impl<'a> Feed<'a> {
     pub fn new(hub: &'a Hub, session: &'a Session) -> Self {
-        Self { hub, session, names: None, rules: None }
+        Self { hub, session, names: None, stale: false, rules: None }
     }
 
     pub async fn next(&mut self) -> Kind {
@@ -140,15 +141,17 @@ impl<'a> Feed<'a> {
     }
 
     fn names(&mut self) -> Option<Kind> {
-        let now = self
-            .hub
-            .names()
-            .filter(|now| !self.names.as_ref().is_some_and(|sent| Arc::ptr_eq(sent, now)))?;
+        let (now, stale) = (self.hub.names()?, self.hub.has_lost_registry());
+        let is_same = self.names.as_ref().is_some_and(|sent| Arc::ptr_eq(sent, &now));
+        if std::mem::replace(&mut self.stale, stale) == stale && is_same {
+            return None;
+        }
         let before = self.names.replace(Arc::clone(&now)).unwrap_or_default();
         Some(Kind::Services(proto::Services {
             added: now.difference(&before).map(ServiceName::to_string).collect(),
             removed: before.difference(&now).map(ServiceName::to_string).collect(),
             embedded_registry_id: self.hub.embedded_registry_id.clone(),
+            stale,
         }))
     }
 
@@ -179,7 +182,8 @@ impl<'a> Feed<'a> {
                 .get_mut(&name)?
                 .sent
                 .replace(Arc::clone(&now));
-            let message = difference(&name, before.as_deref(), &now);
+            let mut message = difference(&name, before.as_deref(), &now);
+            message.settled = message.snapshot && self.hub.is_settled();
             if message.snapshot || message.updated.len() + message.removed.len() > 0 {
                 return Some(Kind::Endpoints(message));
             }
@@ -201,6 +205,7 @@ fn difference(
     proto::Endpoints {
         service: name.to_string(),
         snapshot: before.is_none(),
+        settled: false,
         updated: updated.map(|instance| (&**instance).into()).collect(),
         removed: gone.into_values().map(|instance| (&**instance).into()).collect(),
     }

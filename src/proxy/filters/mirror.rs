@@ -11,6 +11,7 @@ use http_body_util::BodyExt;
 
 use crate::{
     catalog::Target,
+    model::Category,
     observe::{Event, Passport},
     proxy::{Worker, call::Call, handle::forward},
     rules::Mirror,
@@ -33,7 +34,8 @@ pub fn begin<'a>(
     rule: &'a Mirror,
     call: &'a Call,
 ) -> Option<Copy<'a>> {
-    let is_chosen = call.upgrade.is_none() && fastrand::f64() < rule.chance;
+    let is_denied = matches!(target.dead_end, Some((Category::Denied, _)));
+    let is_chosen = !is_denied && call.upgrade.is_none() && fastrand::f64() < rule.chance;
     is_chosen.then(|| Copy { worker, target, rule, call }).filter(|_| call.upload.is_some())
 }
 

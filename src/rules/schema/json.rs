@@ -5,15 +5,38 @@ use std::{collections::BTreeMap, time::Duration};
 use prost_reflect::{DynamicMessage, Kind, Value};
 use serde_json::{Value as Json, json};
 
-use super::{DURATION, INLINE, Schema, keyword};
+use super::{DURATION, EMPTIED, INLINE, Schema, emptied, keyword};
 
 pub fn to_json(message: &impl Schema) -> Json {
     object(&message.to_dynamic())
 }
 
+/// For showing: without the values that `request_headers` sets, which may be credentials.
+pub fn to_masked_json(message: &impl Schema) -> Json {
+    fn mask(key: &str, value: &mut Json) {
+        let edits = ["set", "add"].into_iter().filter(|_| key == "request_headers");
+        for edit in edits {
+            let headers = value.get_mut(edit).and_then(Json::as_object_mut);
+            headers
+                .into_iter()
+                .flat_map(|all| all.values_mut())
+                .for_each(|value| *value = json!("***"));
+        }
+        match value {
+            Json::Object(keys) => keys.iter_mut().for_each(|(key, value)| mask(key, value)),
+            Json::Array(items) => items.iter_mut().for_each(|item| mask("", item)),
+            _ => {}
+        }
+    }
+    let mut shown = to_json(message);
+    mask("", &mut shown);
+    shown
+}
+
 fn object(message: &DynamicMessage) -> Json {
-    let mut keys = serde_json::Map::new();
-    for (field, set) in message.fields() {
+    let mut keys: serde_json::Map<_, _> =
+        emptied(message).into_iter().map(|name| (name, json!([]))).collect();
+    for (field, set) in message.fields().filter(|(field, _)| field.name() != EMPTIED) {
         match value(&field.kind(), set) {
             Json::Object(inner) if field.name() == INLINE => keys.extend(inner),
             shown => drop(keys.insert(field.name().into(), shown)),

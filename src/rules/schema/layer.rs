@@ -2,7 +2,7 @@
 
 use prost_reflect::{DynamicMessage, ReflectMessage, Value};
 
-use super::Schema;
+use super::{EMPTIED, Schema, emptied, note_emptied};
 
 /// Messages whose fields only make sense together.
 const INHERITED_WHOLE: [&str; 8] =
@@ -16,7 +16,11 @@ pub fn overlay<M: Schema>(base: &M, top: &M) -> M {
 }
 
 fn lay_message(base: &mut DynamicMessage, top: &DynamicMessage) {
-    for (field, value) in top.fields() {
+    for name in emptied(top) {
+        base.clear_field_by_name(&name);
+        note_emptied(base, &name);
+    }
+    for (field, value) in top.fields().filter(|(field, _)| field.name() != EMPTIED) {
         lay(base.get_field_mut(&field), value);
     }
 }

@@ -6,9 +6,11 @@ mod read;
 
 use std::sync::LazyLock;
 
-pub use json::to_json;
+pub use json::{to_json, to_masked_json};
 pub use layer::overlay;
-use prost_reflect::{DescriptorPool, DynamicMessage, EnumValueDescriptor, MessageDescriptor};
+use prost_reflect::{
+    DescriptorPool, DynamicMessage, EnumValueDescriptor, MessageDescriptor, Value,
+};
 pub use read::read;
 
 use crate::proto;
@@ -17,6 +19,9 @@ const DURATION: &str = "google.protobuf.Duration";
 
 /// The field whose keys a file writes among those of the message that has it.
 const INLINE: &str = "policy";
+
+/// The field that names the lists which were given as `[]`, since protobuf cannot say so itself.
+const EMPTIED: &str = "emptied_lists";
 
 static POOL: LazyLock<DescriptorPool> = LazyLock::new(|| {
     DescriptorPool::decode(proto::DESCRIPTORS).expect("the build wrote valid descriptors")
@@ -53,4 +58,36 @@ impl Schema for proto::Service {
 fn keyword(value: &EnumValueDescriptor) -> String {
     let name = value.name();
     name.split_once('_').map_or(name, |(_, word)| word).to_ascii_lowercase()
+}
+
+pub fn has_unknown_fields<M: Schema>(encoded: &[u8]) -> bool {
+    fn within(value: &Value) -> bool {
+        match value {
+            Value::Message(message) => {
+                message.unknown_fields().next().is_some()
+                    || message.fields().any(|(_, value)| within(value))
+            }
+            Value::List(items) => items.iter().any(within),
+            Value::Map(entries) => entries.values().any(within),
+            _ => false,
+        }
+    }
+    DynamicMessage::decode(M::descriptor(), encoded)
+        .is_ok_and(|message| within(&Value::Message(message)))
+}
+
+/// The lists that a message gives as `[]`.
+fn emptied(message: &DynamicMessage) -> Vec<String> {
+    let names = message.get_field_by_name(EMPTIED);
+    let names = names.iter().filter_map(|names| names.as_list()).flatten();
+    names.filter_map(|name| Some(name.as_str()?.to_owned())).collect()
+}
+
+/// Notes that the list `name` is given as `[]`, if the message has a place to say so.
+fn note_emptied(message: &mut DynamicMessage, name: &str) {
+    if let Some(names) = message.get_field_by_name_mut(EMPTIED).and_then(Value::as_list_mut)
+        && !names.iter().any(|noted| noted.as_str() == Some(name))
+    {
+        names.push(Value::String(name.into()));
+    }
 }

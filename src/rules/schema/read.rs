@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 
 use prost_reflect::{DynamicMessage, FieldDescriptor, Kind, MapKey, MessageDescriptor, Value};
 
-use super::{DURATION, INLINE, Schema, keyword};
+use super::{DURATION, EMPTIED, INLINE, Schema, keyword, note_emptied};
 use crate::document::{self, Content, Node, Problem, join_keys};
 
 /// The line of each key that was read, so that later checks can point into the file.
@@ -45,7 +45,10 @@ impl Lines {
         let inline = schema.get_field_by_name(INLINE);
         let inner = inline.as_ref().and_then(|field| field.kind().as_message().cloned());
         let own = schema.fields().filter(|field| field.name() != INLINE);
-        let fields: Vec<_> = own.chain(inner.iter().flat_map(MessageDescriptor::fields)).collect();
+        let fields: Vec<_> = own
+            .chain(inner.iter().flat_map(MessageDescriptor::fields))
+            .filter(|field| field.name() != EMPTIED)
+            .collect();
         // `- 10.0.0.1:80` and `circuit_breaker: off` set the first field.
         if let (Content::Text(_), [first, ..]) = (&node.content, &fields[..])
             && matches!(first.name(), "address" | "enabled" | "exact" | "header")
@@ -75,9 +78,15 @@ impl Lines {
             if entry.value.content != Content::Null {
                 let value = self.field(field, &entry.value, &key)?;
                 let inline = inline.as_ref().filter(|_| field.parent_message() != schema);
+                let set = |holder: &mut DynamicMessage| {
+                    if value.as_list().is_some_and(<[_]>::is_empty) {
+                        note_emptied(holder, field.name());
+                    }
+                    holder.set_field(field, value);
+                };
                 match inline.and_then(|inline| message.get_field_mut(inline).as_message_mut()) {
-                    Some(inner) => inner.set_field(field, value),
-                    None => message.set_field(field, value),
+                    Some(inner) => set(inner),
+                    None => set(&mut message),
                 }
             }
         }

@@ -1,4 +1,4 @@
-/// Measured to be cheaper for each request than the system's allocator.
+/// A request makes many small allocations on one thread, which is what mimalloc is built for.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

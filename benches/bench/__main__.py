@@ -14,17 +14,17 @@ SUITES = ("cost", "faults", "streams", "control")
 def main() -> None:
     parser = argparse.ArgumentParser(prog="benches/run", description="Compare with peers.")
     parser.add_argument("suite", nargs="?", choices=SUITES, help="default: all of them")
-    parser.add_argument("--rounds", type=int, help="default: 7 for cost, 3 for faults")
-    parser.add_argument("--seconds", type=int, default=5, help="length of a round of cost")
+    parser.add_argument("--rounds", type=int, help="default: 19 for cost, 2 for faults")
+    parser.add_argument("--seconds", type=int, default=2, help="length of a round of cost")
     parser.add_argument("--only", nargs="+", choices=PROXIES, default=list(PROXIES))
     options = parser.parse_args()
     if len(os.sched_getaffinity(0)) < 2:
         sys.exit("the benchmarks need two cores")
 
     if options.suite in (None, "cost"):
-        cost.run(options.only, options.rounds or 7, options.seconds)
+        cost.run(options.only, options.rounds or 19, options.seconds)
     if options.suite in (None, "faults"):
-        faults.run(options.only, options.rounds or 3)
+        faults.run(options.only, options.rounds or 2)
     if options.suite in (None, "streams"):
         streams.run(options.only)
     if options.suite in (None, "control"):

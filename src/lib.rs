@@ -21,6 +21,7 @@ mod registry;
 mod resilience;
 mod route;
 mod rules;
+mod secrets;
 mod spring;
 mod state;
 #[cfg(test)]

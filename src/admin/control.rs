@@ -14,7 +14,7 @@ use http::{StatusCode, header};
 
 use super::{dashboard, exposition, pretty, problem, tap};
 use crate::{
-    control::{Secrets, plane::Hub},
+    control::plane::Hub, secrets::Secrets,
     net::Peer,
     observe::ProcessMetrics,
 };

@@ -33,15 +33,21 @@ async fn shown(sidecar: &Sidecar) -> Value {
 
 /// The first two keys are those of Spring's endpoint.
 pub fn show(sidecar: &Sidecar, facts: Facts) -> Value {
-    let status_override = facts.listed.and_then(|listed| listed.status_override);
+    let status_override = facts.places.iter().find_map(|place| place.listed?.status_override);
+    let places = facts.places.iter().map(|place| {
+        let shown =
+            json!({"status": place.listed.map(|listed| listed.status), "error": place.error});
+        (place.back_end.as_str(), shown)
+    });
     json!({
         "status": facts.effective(),
         "overriddenStatus": status_override.unwrap_or(Status::Unknown),
         "instanceId": sidecar.instance_id,
         "health": facts.health,
         "held": facts.hold,
-        "registered": facts.is_registered && facts.listed.is_some(),
-        "error": facts.error,
+        "registered": facts.places.iter().any(|place| place.listed.is_some()),
+        "error": facts.error(),
+        "registries": places.collect::<Value>(),
     })
 }
 

@@ -39,7 +39,8 @@ pub struct Member {
     /// Stands for the instance in hashes, and is the same in every sidecar.
     pub identity: u64,
     pub local: bool,
-    pub backup: bool,
+    /// For a backup, its priority: the lowest is called first.
+    pub backup: Option<u16>,
     /// When it joined a service that already had instances.
     pub joined: Option<Instant>,
     pub load: Arc<Mutex<Load>>,

@@ -33,7 +33,7 @@ fn members(weights: &[u32]) -> Vec<Member> {
         weight: f64::from(*weight),
         identity: xxhash_rust::xxh3::xxh3_64(&index.to_le_bytes()),
         local: false,
-        backup: false,
+        backup: None,
         joined: None,
         load: Arc::default(),
     };
@@ -123,7 +123,7 @@ proptest! {
         for algorithm in ALGORITHMS {
             let mut all = members(&fleet.iter().map(|member| member.0).collect::<Vec<_>>());
             for (member, (_, tier, _)) in all.iter_mut().zip(&fleet) {
-                (member.local, member.backup) = (*tier == 0, *tier == 2);
+                (member.local, member.backup) = (*tier == 0, (*tier == 2).then_some(0));
             }
             let mut under_test = Fleet::new(algorithm, all);
             under_test.out = fleet.iter().map(|member| member.2).collect();
@@ -281,7 +281,7 @@ fn zones_can_be_turned_off() {
 #[test]
 fn a_backup_serves_only_while_no_other_can() {
     let mut all = members(&[1, 1, 1]);
-    all[2].backup = true;
+    all[2].backup = Some(0);
     let mut fleet = Fleet::new("", all);
     fleet.out[0] = true;
     assert_eq!(fleet.calls(20), [0, 20, 0]);
@@ -289,6 +289,17 @@ fn a_backup_serves_only_while_no_other_can() {
     assert_eq!(fleet.calls(20), [0, 2, 18]);
     fleet.out[0] = false;
     assert_eq!(fleet.calls(20)[2], 0);
+}
+
+#[test]
+fn backups_take_over_in_the_order_of_their_priority() {
+    let mut all = members(&[1, 1, 1]);
+    (all[1].backup, all[2].backup) = (Some(20), Some(10));
+    let mut fleet = Fleet::new("", all);
+    fleet.out[0] = true;
+    assert_eq!(fleet.calls(20), [0, 0, 20]);
+    fleet.out[2] = true;
+    assert_eq!(fleet.calls(20), [0, 20, 0]);
 }
 
 #[test]

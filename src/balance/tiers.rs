@@ -21,7 +21,8 @@ pub struct Tiers {
     /// Every member but the backups, when zones do not matter.
     local: Tier,
     remote: Tier,
-    backup: Tier,
+    /// By priority.
+    backups: Vec<Tier>,
     zones: Option<Zones>,
     /// With the members that are not up, so that a zone which has lost half its instances knows it.
     full_local_weight: f64,
@@ -36,7 +37,8 @@ struct Tier {
 #[derive(Clone, Copy)]
 struct Health {
     local_share: f64,
-    only_backups: bool,
+    /// The first tier of backups with a healthy member, if there is no other.
+    standing_in: Option<usize>,
     until: Instant,
 }
 
@@ -44,7 +46,9 @@ impl Tiers {
     pub fn new(policy: &Policy, members: Vec<Member>, absent_weight: f64, rng: &mut Rng) -> Self {
         // A key must lead to one instance from every zone.
         let zones = policy.zones.filter(|_| !matches!(policy.balancer, Algorithm::Hash(_)));
-        let (backup, primary): (Vec<_>, Vec<_>) = members.into_iter().partition(|m| m.backup);
+        let (mut backups, primary): (Vec<_>, Vec<_>) =
+            members.into_iter().partition(|m| m.backup.is_some());
+        backups.sort_by_key(|member| member.backup);
         let zoned = zones.is_some() && primary.iter().any(|member| member.local);
         let (local, remote): (Vec<_>, Vec<_>) =
             primary.into_iter().partition(|m| m.local || !zoned);
@@ -56,7 +60,10 @@ impl Tiers {
             full_local_weight: absent_weight + local.iter().map(|m| m.weight).sum::<f64>(),
             local: tier(local),
             remote: tier(remote),
-            backup: tier(backup),
+            backups: backups
+                .chunk_by(|a, b| a.backup == b.backup)
+                .map(|same| tier(same.into()))
+                .collect(),
             zones,
             health: None,
         }
@@ -69,15 +76,18 @@ impl Tiers {
         reach: Reach,
         rng: &mut Rng,
     ) -> Option<usize> {
-        if self.remote.members.is_empty() && self.backup.members.is_empty() {
+        if self.remote.members.is_empty() && self.backups.is_empty() {
             return self.local.pick(ask, allowed, rng).map(|member| member.index);
         }
         let health = self.health(ask);
-        let Self { local, remote, backup, .. } = self;
-        let order = if health.only_backups {
-            [backup, local, remote]
+        let Self { local, remote, backups, .. } = self;
+        let (spent, ready) = backups.split_at_mut(health.standing_in.unwrap_or(0));
+        let (before, after) =
+            if health.standing_in.is_some() { (ready, spent) } else { (spent, ready) };
+        let zones = if health.standing_in.is_some() {
+            [local, remote]
         } else if rng.f64() >= health.local_share {
-            [remote, local, backup]
+            [remote, local]
         } else if let Some(member) = local.pick(ask, allowed, rng) {
             let waiting = member.load.lock().waiting();
             if self.zones.is_none_or(|zones| waiting < zones.max_waiting) {
@@ -89,9 +99,10 @@ impl Tiers {
             };
             return Some(remote.pick(ask, &less_busy, rng).unwrap_or(member).index);
         } else {
-            [local, remote, backup]
+            [local, remote]
         };
-        let tiers = order.into_iter().take(if reach == Reach::FirstTier { 1 } else { 3 });
+        let order = before.iter_mut().chain(zones).chain(after);
+        let tiers = order.take(if reach == Reach::FirstTier { 1 } else { usize::MAX });
         tiers.filter_map(|tier| tier.pick(ask, allowed, rng)).map(|member| member.index).next()
     }
 
@@ -113,7 +124,10 @@ impl Tiers {
                 (false, true) => 0.0,
                 (true, true) => (local / (self.full_local_weight * enough)).max(fair_share),
             },
-            only_backups: local + remote == 0.0 && self.backup.weight(|m| m.is_healthy(ask)) > 0.0,
+            standing_in: self
+                .backups
+                .iter()
+                .position(|tier| local + remote == 0.0 && tier.weight(|m| m.is_healthy(ask)) > 0.0),
             until: ask.now + REVIEW,
         })
     }

@@ -272,7 +272,7 @@ impl Service {
                 weight: if selection.pinned.is_some() { 1.0 } else { instance.weight },
                 identity: xxhash_rust::xxh3::xxh3_64(instance.address.to_string().as_bytes()),
                 local: self.is_local(instance),
-                backup: instance.backup,
+                backup: instance.backup_priority(),
                 joined: state.joined,
                 load: Arc::clone(&state.load),
             });

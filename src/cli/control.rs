@@ -15,10 +15,7 @@ use super::{
 };
 use crate::{
     admin,
-    control::{
-        Secrets,
-        plane::{CaDirectory, Gate, Hub, grpc_routes},
-    },
+    control::plane::{CaDirectory, Gate, Hub, grpc_routes},
     lifecycle::Signals,
     model::{BackEnd, SpiffeId},
     net,
@@ -30,6 +27,7 @@ use crate::{
         kubernetes::{Cluster, ServiceAccounts},
     },
     rules::{self, CaFiles, Watched},
+    secrets::Secrets,
     tls::{self, Identity, Store},
 };
 
@@ -169,15 +167,16 @@ pub async fn run(settings: Settings) -> Ended {
     let rules = watched.as_ref().and_then(Watched::blank).map_or(Ok(rules), Err);
     let registries =
         settings.registries.open(settings.zone.as_deref(), None, settings.fetch_interval);
-    let Registries { eureka: cluster, mut feeds } = registries.await?;
+    let (Registries { eureka: cluster, .. }, mut feeds) = registries.await?;
     if settings.embedded_registry && cluster.is_some() {
         return Err("--embedded-registry stands in for Eureka, so give one or the other".into());
     }
-    let embedded = (settings.embedded_registry || feeds.all.is_empty())
-        .then(|| EmbeddedRegistry::new(settings.self_preservation));
+    let embedded = (settings.embedded_registry
+        || feeds.back_ends().iter().all(|one| *one == BackEnd::Dns))
+    .then(|| EmbeddedRegistry::new(settings.self_preservation));
     if let Some(embedded) = embedded.clone() {
         tokio::spawn(embedded.clone().expire_leases());
-        feeds.all.insert(0, Feed::new(BackEnd::Eureka, BURST, move || embedded.changes()));
+        feeds.add(Feed::new(BackEnd::Eureka, BURST, move || embedded.changes()));
     }
     let hub = Hub::start(
         embedded.as_ref().map(EmbeddedRegistry::id).unwrap_or_default(),

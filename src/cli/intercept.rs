@@ -48,7 +48,7 @@ pub struct Settings {
 }
 
 pub fn run(settings: Settings) -> Ended {
-    net::use_dns_servers(&settings.dns_server);
+    net::configure_dns(&settings.dns_server, &[]);
     let interception = Interception {
         port: settings.port,
         dns_port: settings.dns_port,

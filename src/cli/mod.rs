@@ -4,7 +4,6 @@ mod bind;
 mod ca;
 mod control;
 mod demo;
-mod eureka;
 mod import;
 mod inject;
 mod inspect;
@@ -129,6 +128,9 @@ struct Common {
     /// DNS servers to ask instead of those in resolv.conf, separated by commas
     #[arg(long, value_name = "ADDRS", value_delimiter = ',', value_parser = values::dns_server)]
     dns_server: Vec<SocketAddr>,
+    /// Domains to search instead of those in resolv.conf, separated by commas
+    #[arg(long, value_name = "DOMAINS", value_delimiter = ',', value_parser = values::host)]
+    dns_search: Vec<String>,
     /// How to write logs to standard error
     #[arg(long, value_name = "FORMAT", default_value = "text", ignore_case = true)]
     log_format: LogFormat,
@@ -139,7 +141,7 @@ struct Common {
 
 impl Common {
     fn start(&self) {
-        net::use_dns_servers(&self.dns_server);
+        net::configure_dns(&self.dns_server, &self.dns_search);
         observe::start_logging(self.log_format, self.log_level);
     }
 }

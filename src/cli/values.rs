@@ -13,7 +13,7 @@ use ipnet::IpNet;
 use crate::{
     document,
     lifecycle::Network,
-    model::{Address, ServiceName, SpiffeId},
+    model::{Address, BackEnd, ServiceName, SpiffeId},
     net::{Dial, Secure, WebUrl},
     rules::Pattern,
 };
@@ -198,6 +198,36 @@ pub fn zone_urls(text: &str) -> Result<(String, Vec<WebUrl>), String> {
 /// The scheme may be left out.
 pub fn control_url(text: &str) -> Result<WebUrl, String> {
     if text.contains("://") { text.parse() } else { format!("http://{}", text.trim()).parse() }
+}
+
+/// The scheme may be left out, and then the port too.
+pub fn server_url(text: &str, usual_port: u16) -> Result<WebUrl, String> {
+    let mut url = control_url(text)?;
+    let authority = text.trim().split('/').next().and_then(|start| start.rsplit('@').next());
+    if !text.contains("://") && authority.is_some_and(|one| Address::split(one).1.is_none()) {
+        url.dial.address =
+            Address::new(url.dial.address.host(), usual_port).map_err(|e| e.to_string())?;
+    }
+    Ok(url)
+}
+
+/// A name of something in a registry.
+pub fn word(text: &str) -> Result<String, String> {
+    let word = text.trim();
+    if word.is_empty() || word.contains(char::is_control) {
+        Err("it must be a name".into())
+    } else {
+        Ok(word.into())
+    }
+}
+
+pub fn back_end(text: &str) -> Result<BackEnd, String> {
+    document::look_up(text.trim(), &BackEnd::ALL.map(BackEnd::as_str)).map(|at| BackEnd::ALL[at])
+}
+
+/// A service's name, and how it was written.
+pub fn spelled_name(text: &str) -> Result<(ServiceName, String), String> {
+    Ok((text.parse().map_err(|error| format!("{error}"))?, text.into()))
 }
 
 pub fn token(text: &str) -> Result<String, String> {

@@ -2,31 +2,36 @@
 
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::sync::CancellationToken;
 
 use super::{Facts, Standing};
 use crate::{
+    backoff,
     model::Status,
     registry::{self, Error, Listed, Register},
 };
 
 /// How often an overridden record is read, so that the app returns soon after the override goes.
 const WHILE_OVERRIDDEN: Duration = Duration::from_secs(2);
+const AFTER_DROP: Duration = Duration::from_millis(200);
 
 /// Publishes each status at once and renews the lease, until `leaving`; then cancels the lease.
+/// `place` is the registry's among [`Facts::places`].
 pub async fn stay_registered(
     registry: impl Register,
+    place: usize,
     heartbeat: Duration,
     standing: Standing,
     leaving: CancellationToken,
 ) {
     let mut backoff = registry::backoff(heartbeat);
-    let mut presence = Presence { registry, standing: &standing, published: None };
+    let name = standing.facts().places[place].back_end.as_str();
+    let mut presence = Presence { registry, place, name, standing: &standing, published: None };
     let mut renewal = Instant::now();
     loop {
         let facts = standing.facts();
-        let renew = Instant::now() >= renewal || facts.asked > facts.answered;
+        let renew = Instant::now() >= renewal || facts.asked > facts.places[place].answered;
         // `leaving` does not cut this short, or the cancel could overtake a registration.
         let result = tokio::select! {
             result = presence.update(&facts, renew) => result,
@@ -35,31 +40,42 @@ pub async fn stay_registered(
         let error = result.err().map(|Error(error)| error);
         if let Some(error) = &error {
             if !backoff.is_failing() {
-                tracing::warn!(error, "cannot register or renew; trying again");
+                tracing::warn!(registry = name, error, "cannot register or renew; trying again");
             }
             renewal = Instant::now() + backoff.fail();
         } else if backoff.succeed() || renew {
             renewal = Instant::now() + heartbeat;
         }
-        let is_overridden = standing.facts().pinned().is_some() && error.is_none();
+        let is_overridden = standing.facts().places[place].pinned().is_some() && error.is_none();
         let next_look = is_overridden.then(|| Instant::now() + WHILE_OVERRIDDEN);
-        standing.change(|now| (now.answered, now.error) = (facts.asked, error));
+        standing.change(|now| {
+            (now.places[place].answered, now.places[place].error) = (facts.asked, error)
+        });
         tokio::select! {
-            biased;
-            () = standing.until(|now| now.wanted() != facts.wanted()) => {}
-            () = leaving.cancelled() => break,
-            () = standing.until(|now| now.asked > facts.asked) => {}
-            () = sleep_until(next_look.map_or(renewal, |look| look.min(renewal))) => {}
+                    biased;
+                    () = standing.until(|now| now.wanted() != facts.wanted()) => {}
+                    () = leaving.cancelled() => break,
+                    () = standing.until(|now| now.asked > facts.asked) => {}
+                    () = presence.registry.until_dropped() => {
+         // Unlike a heartbeat, this comes to a whole fleet at once.
+         sleep(backoff::jittered(AFTER_DROP, AFTER_DROP, 0)).await;
+         renewal = Instant::now();
         }
+                    () = sleep_until(next_look.map_or(renewal, |look| look.min(renewal))) => {}
+                }
     }
     match presence.registry.cancel().await {
-        Ok(()) => tracing::info!("cancelled the lease"),
-        Err(Error(error)) => tracing::warn!(error, "cannot cancel the lease; it will expire"),
+        Ok(()) => tracing::info!(registry = name, "cancelled the lease"),
+        Err(Error(error)) => {
+            tracing::warn!(registry = name, error, "cannot cancel the lease; it will expire")
+        }
     }
 }
 
 struct Presence<'a, R> {
     registry: R,
+    place: usize,
+    name: &'static str,
     standing: &'a Standing,
     /// What the registry is known to have been told, and under which hold.
     published: Option<(Status, u64)>,
@@ -69,10 +85,11 @@ impl<R: Register> Presence<'_, R> {
     async fn update(&mut self, facts: &Facts, renew: bool) -> Result<(), Error> {
         // The lease must not lapse because an override cannot be removed.
         let mut lifted = Ok(());
-        if facts.lift.is_some() {
+        if let Some(request) = facts.places[self.place].lift {
             lifted = self.lift_override().await;
-            let is_done = |now: &Facts| lifted.is_ok() && now.lift == facts.lift;
-            self.standing.change(|now| now.lift = now.lift.filter(|_| !is_done(now)));
+            self.standing.change(|now| {
+                now.places[self.place].lift.take_if(|latest| lifted.is_ok() && *latest == request);
+            });
         }
         self.publish(facts, renew).await.and(lifted)
     }
@@ -82,11 +99,15 @@ impl<R: Register> Presence<'_, R> {
         if self.published == Some((wanted, facts.held_by)) {
             match self.read_back().await.map(|listed| judge(wanted, listed)) {
                 Some(Verdict::Undrained) => {
-                    tracing::info!("an operator has undone the drain at the registry");
+                    tracing::info!(
+                        registry = self.name,
+                        "an operator has undone the drain at the registry"
+                    );
                     self.published = None;
                     self.standing.change(|now| {
                         if now.held_by == facts.held_by {
-                            (now.hold, now.drained_since) = (None, None);
+                            now.set_hold(Status::Up);
+                            now.places[self.place].lift = None;
                         }
                     });
                     return Ok(());
@@ -94,19 +115,22 @@ impl<R: Register> Presence<'_, R> {
                 Some(Verdict::Stale) => {}
                 Some(Verdict::Agrees) if !renew => return Ok(()),
                 _ if counted(self.registry.renew().await)? => return Ok(()),
-                _ => tracing::warn!("the registry has forgotten this instance"),
+                _ => {
+                    tracing::warn!(registry = self.name, "the registry has forgotten this instance")
+                }
             }
         }
         // Unknown from here until the answer, should this be dropped or fail.
         self.published = None;
-        counted(self.registry.publish(wanted).await)?;
+        counted(match facts.is_stopping {
+            true => self.registry.publish_stop().await,
+            false => self.registry.publish(wanted).await,
+        })?;
         self.published = Some((wanted, facts.held_by));
         if facts.hold.is_some() {
-            let now = std::time::Instant::now();
-            self.standing
-                .change(|new| new.drained_since = new.hold.and(new.drained_since.or(Some(now))));
+            self.standing.change(|now| now.places[self.place].knows_of_hold = now.hold.is_some());
         }
-        tracing::info!(status = %wanted, "registered");
+        tracing::info!(registry = self.name, status = %wanted, "registered");
         self.read_back().await;
         Ok(())
     }
@@ -126,12 +150,12 @@ impl<R: Register> Presence<'_, R> {
         let listed = self.registry.read_back().await.ok()?;
         self.standing.change(|facts| {
             let overriding = |listed: Option<Listed>| listed?.status_override;
-            match (overriding(std::mem::replace(&mut facts.listed, listed)), overriding(listed)) {
+            match (overriding(std::mem::replace(&mut facts.places[self.place].listed, listed)), overriding(listed)) {
                 (before, now) if before == now || facts.is_draining() => {}
                 (_, Some(status)) => {
-                    tracing::warn!(%status, "an operator has overridden the status")
+                    tracing::warn!(registry = self.name, %status, "an operator has overridden the status")
                 }
-                (_, None) => tracing::info!("the status override is gone"),
+                (_, None) => tracing::info!(registry = self.name, "the status override is gone"),
             }
         });
         listed

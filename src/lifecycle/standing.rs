@@ -1,4 +1,4 @@
-//! Where the app stands: what its checks, an operator and the registry each say of it.
+//! Where the app stands: what its checks, an operator and the registries each say of it.
 
 use std::{
     sync::Arc,
@@ -8,7 +8,7 @@ use std::{
 use tokio::{sync::watch, time::timeout};
 
 use crate::{
-    model::{Stamped, Status, unix_millis},
+    model::{BackEnd, Stamped, Status, unix_millis},
     registry::Listed,
 };
 
@@ -23,18 +23,34 @@ pub struct Facts {
     /// Since when callers could have known of that.
     pub drained_since: Option<Instant>,
     pub is_stopping: bool,
-    /// Whether the app is kept in a registry at all.
-    pub is_registered: bool,
-    pub listed: Option<Listed>,
-    /// Why the last exchange with the registry failed.
-    pub error: Option<String>,
-    /// Counts the requests for an exchange, and those that have had one.
+    /// The registries that the app is kept in.
+    pub places: Vec<Place>,
+    /// Counts the requests for an exchange with them.
     pub(super) asked: u64,
-    pub(super) answered: u64,
     /// The request that last set or ended the hold.
     pub(super) held_by: u64,
-    /// The request by which the registry's override is to go, until it has.
+}
+
+/// How the app stands with one registry.
+#[derive(Clone, Debug, Default)]
+pub struct Place {
+    pub back_end: BackEnd,
+    pub listed: Option<Listed>,
+    /// Why the last exchange failed.
+    pub error: Option<String>,
+    /// The last request that has had one.
+    pub(super) answered: u64,
+    /// The request by which its override is to go, until it has.
     pub(super) lift: Option<u64>,
+    pub(super) knows_of_hold: bool,
+}
+
+impl Place {
+    /// What the registry shows in place of UP.
+    pub fn pinned(&self) -> Option<Status> {
+        let listed = self.listed.filter(|_| self.lift.is_none())?;
+        listed.status_override.or(Some(listed.status).filter(|s| *s == Status::OutOfService))
+    }
 }
 
 impl Facts {
@@ -48,10 +64,25 @@ impl Facts {
         self.pinned().filter(|_| self.wanted() == Status::Up).unwrap_or(self.wanted())
     }
 
-    /// What the registry shows in place of UP.
+    /// What any registry shows in place of UP.
     pub fn pinned(&self) -> Option<Status> {
-        let listed = self.listed.filter(|_| self.lift.is_none())?;
-        listed.status_override.or(Some(listed.status).filter(|s| *s == Status::OutOfService))
+        self.places.iter().find_map(Place::pinned)
+    }
+
+    pub fn error(&self) -> Option<String> {
+        let errors: Vec<_> =
+            self.places.iter().filter_map(|place| place.error.as_deref()).collect();
+        (!errors.is_empty()).then(|| errors.join("; "))
+    }
+
+    /// UP leaves the status to the checks again, and also has the registries' overrides removed.
+    pub(super) fn set_hold(&mut self, status: Status) {
+        self.asked += 1;
+        (self.hold, self.held_by) = ((status != Status::Up).then_some(status), self.asked);
+        for place in &mut self.places {
+            place.lift = self.hold.is_none().then_some(self.asked);
+            place.knows_of_hold &= self.hold.is_some();
+        }
     }
 
     pub fn is_draining(&self) -> bool {
@@ -69,19 +100,16 @@ struct Channels {
 }
 
 impl Standing {
-    pub fn new(health: Status, is_registered: bool) -> Self {
+    pub fn new(health: Status, registries: &[BackEnd]) -> Self {
+        let places = registries.iter().map(|&back_end| Place { back_end, ..Place::default() });
         let facts = Facts {
             health,
             hold: None,
             drained_since: None,
-            held_by: 0,
             is_stopping: false,
-            is_registered,
-            listed: None,
-            error: None,
+            places: places.collect(),
             asked: 0,
-            answered: 0,
-            lift: None,
+            held_by: 0,
         };
         let status = watch::Sender::new(Stamped::now(health));
         Self(Arc::new(Channels { facts: watch::Sender::new(facts), status }))
@@ -95,16 +123,9 @@ impl Standing {
         self.0.status.subscribe()
     }
 
-    /// Publishes `status` until told otherwise. UP leaves it to the checks again, and also removes
-    /// an override that was set at the registry.
+    /// Publishes `status` until told otherwise.
     pub fn hold(&self, status: Status) {
-        self.change(|facts| {
-            facts.asked += 1;
-            (facts.hold, facts.held_by) = ((status != Status::Up).then_some(status), facts.asked);
-            let at_once = (!facts.is_registered).then(Instant::now);
-            facts.drained_since = facts.hold.and(facts.drained_since.or(at_once));
-            facts.lift = (status == Status::Up).then_some(facts.asked);
-        });
+        self.change(|facts| facts.set_hold(status));
     }
 
     pub fn stop(&self) {
@@ -117,14 +138,16 @@ impl Standing {
         self.facts().asked
     }
 
-    /// The facts after a new exchange with the registry, or after waiting long enough for one.
+    /// The facts after a new exchange with each registry, or after waiting long enough for one.
     pub async fn refreshed(&self) -> Facts {
         let asked = self.ask_registry();
-        let answered = self.until(|facts| facts.answered >= asked || !facts.is_registered);
-        match timeout(ANSWER_TIME, answered).await {
-            Ok(()) => self.facts(),
-            Err(_) => Facts { error: Some("the registry does not answer".into()), ..self.facts() },
+        let answered = self.until(|facts| facts.places.iter().all(|place| place.answered >= asked));
+        let _ = timeout(ANSWER_TIME, answered).await;
+        let mut facts = self.facts();
+        for place in facts.places.iter_mut().filter(|place| place.answered < asked) {
+            place.error = Some("the registry does not answer".into());
         }
+        facts
     }
 
     pub async fn until(&self, holds: impl FnMut(&Facts) -> bool) {
@@ -132,7 +155,13 @@ impl Standing {
     }
 
     pub(super) fn change(&self, change: impl FnOnce(&mut Facts)) {
-        self.0.facts.send_modify(change);
+        self.0.facts.send_modify(|facts| {
+            change(facts);
+            let is_known =
+                facts.hold.is_some() && facts.places.iter().all(|place| place.knows_of_hold);
+            facts.drained_since =
+                is_known.then(|| facts.drained_since.unwrap_or_else(Instant::now));
+        });
         let (facts, status) = (self.facts(), &self.0.status);
         status.send_if_modified(|old| {
             let is_change = old.status != facts.wanted();

@@ -1,21 +1,30 @@
 use std::fmt;
 
-/// A kind of registry.
+/// A kind of registry, in the usual order of precedence.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum BackEnd {
     /// Also for what a release wrote that knew no other.
     #[default]
     Eureka,
+    Nacos,
+    Consul,
+    ZooKeeper,
     Kubernetes,
+    Dns,
 }
 
 impl BackEnd {
-    pub const ALL: [Self; 2] = [Self::Eureka, Self::Kubernetes];
+    pub const ALL: [Self; 6] =
+        [Self::Eureka, Self::Nacos, Self::Consul, Self::ZooKeeper, Self::Kubernetes, Self::Dns];
 
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Eureka => "eureka",
+            Self::Nacos => "nacos",
+            Self::Consul => "consul",
+            Self::ZooKeeper => "zookeeper",
             Self::Kubernetes => "kubernetes",
+            Self::Dns => "dns",
         }
     }
 

@@ -71,6 +71,13 @@ impl Metadata {
         self.iter().find_map(|(name, value)| (name == key).then_some(value))
     }
 
+    /// A `weight` that is no number counts as 1.
+    pub fn weight(&self) -> f64 {
+        self.get("weight")
+            .and_then(|text| text.trim().parse().ok())
+            .map_or(1.0, Instance::bounded_weight)
+    }
+
     /// For showing.
     pub fn masked(&self) -> Self {
         self.iter()
@@ -125,17 +132,18 @@ impl Instance {
     pub const MTLS_IDENTITY: &str = "outrigger.mtls.identity";
     /// Metadata: the port of its sidecar's `/metrics`.
     pub const METRICS_PORT: &str = "outrigger.metrics.port";
+    /// Metadata: of two backups, the one with the lower number is called first.
+    pub const PRIORITY: &str = "priority";
 
-    /// An instance that is up, weighted by its metadata. A `weight` that is no number counts as 1.
+    /// An instance that is up, weighted by its metadata.
     pub fn new(id: impl Into<Box<str>>, address: Address, metadata: Metadata) -> Self {
-        let weight = metadata.get("weight").and_then(|text| text.trim().parse::<f64>().ok());
         Self {
             id: id.into(),
             address,
             ip: None,
             secure: false,
             status: Status::Up,
-            weight: weight.map_or(1.0, Self::bounded_weight),
+            weight: metadata.weight(),
             revision: 0,
             status_override: None,
             back_end: None,
@@ -167,6 +175,12 @@ impl Instance {
 
     pub fn mtls_address(&self) -> Option<Address> {
         Address::new(self.address.host(), self.metadata.get(Self::MTLS_PORT)?.parse().ok()?).ok()
+    }
+
+    /// `None` unless it is a backup.
+    pub fn backup_priority(&self) -> Option<u16> {
+        let priority = || self.metadata.get(Self::PRIORITY)?.trim().parse().ok();
+        self.backup.then(|| priority().unwrap_or_default())
     }
 
     pub fn lane(&self) -> Option<Lane> {

@@ -14,7 +14,10 @@ use tokio::time::timeout;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{Dial, DialError, Payload, Secure, payload::Arriving};
-use crate::model::{Address, cause_of};
+use crate::{
+    model::{Address, cause_of},
+    tls::Trust,
+};
 
 /// How much longer than the headers a body may take.
 const BODY_TIME_FACTOR: u32 = 5;
@@ -26,6 +29,20 @@ pub struct WebUrl {
     /// With the query.
     pub path: String,
     pub authorization: Option<HeaderValue>,
+}
+
+impl WebUrl {
+    /// `USER:PASSWORD`, if the URL had them.
+    pub fn login(&self) -> Option<String> {
+        let encoded = self.authorization.as_ref()?.as_bytes().strip_prefix(b"Basic ")?;
+        String::from_utf8(BASE64_STANDARD.decode(encoded).ok()?).ok()
+    }
+
+    pub fn trusting(&self, trust: &Trust) -> Self {
+        let mut url = self.clone();
+        url.dial.tls.iter_mut().for_each(|tls| tls.trust = trust.clone());
+        url
+    }
 }
 
 impl FromStr for WebUrl {
@@ -73,6 +90,7 @@ impl fmt::Display for WebUrl {
 pub struct Fetch<'a> {
     pub method: Method,
     pub url: &'a WebUrl,
+    /// The body. It is JSON unless `headers` give another type.
     pub json: Option<Bytes>,
     /// They replace those that it would send.
     pub headers: HeaderMap,

@@ -10,8 +10,11 @@ mod stream;
 
 pub use dial::{Dial, DialError, Secure};
 pub use fetch::{Fetch, FetchError, Fetched, WebUrl};
-pub use grpc::grpc_channel;
+pub use grpc::{grpc_channel, unpinged_grpc_channel};
 pub use payload::Payload;
-pub use resolve::{dns_servers, resolve, text_records, use_dns_servers};
+pub use resolve::{
+    Records, Srv, address_records, configure_dns, dns_servers, resolve, service_records,
+    text_records,
+};
 pub use serve::{Peer, accept, serve};
 pub use stream::Stream;

@@ -1,12 +1,17 @@
 //! Following several registries as if they were one.
 
-use std::{collections::BTreeMap, pin::Pin, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, HashSet},
+    pin::Pin,
+    sync::Arc,
+    time::Duration,
+};
 
 use parking_lot::Mutex;
 use tokio::task::JoinSet;
 
 use super::{Discover, Error, Fetched, Listing, backoff, combine::Combine};
-use crate::model::{BackEnd, Directory, Instances};
+use crate::model::{BackEnd, Directory, Instance, Instances, Status};
 
 type Deliver = Box<dyn FnMut(Fetched) + Send>;
 type Following = Pin<Box<dyn Future<Output = ()> + Send>>;
@@ -14,7 +19,9 @@ type Following = Pin<Box<dyn Future<Output = ()> + Send>>;
 /// A registry that can be followed, from the start each time.
 pub struct Feed {
     pub back_end: BackEnd,
-    follow: Box<dyn Fn(Deliver) -> Following + Send + Sync>,
+    /// In logs and metrics.
+    name: String,
+    follow: Box<dyn Fn(String, Deliver) -> Following + Send + Sync>,
 }
 
 impl Feed {
@@ -24,34 +31,39 @@ impl Feed {
         pause: Duration,
         open: impl Fn() -> D + Send + Sync + 'static,
     ) -> Self {
-        Self { back_end, follow: Box::new(move |to| Box::pin(follow(back_end, open(), pause, to))) }
+        let follow = move |name, to| Box::pin(follow(name, open(), pause, to)) as Following;
+        Self { back_end, name: back_end.to_string(), follow: Box::new(follow) }
+    }
+
+    /// For one of several feeds of a registry.
+    pub fn of_part(self, part: Option<String>) -> Self {
+        Self { name: part.map_or(self.name, |part| format!("{}/{part}", self.back_end)), ..self }
     }
 }
 
-async fn follow(
-    back_end: BackEnd,
-    mut registry: impl Discover,
-    pause: Duration,
-    mut deliver: Deliver,
-) {
+async fn follow(name: String, mut registry: impl Discover, pause: Duration, mut deliver: Deliver) {
     let mut backoff = backoff(pause);
     loop {
         let fetched = registry.fetch().await;
         let result = if fetched.is_ok() { "success" } else { "failure" };
         metrics::counter!("outrigger_registry_fetches_total", "result" => result).increment(1);
-        metrics::gauge!("outrigger_registry_up", "registry" => back_end.as_str())
+        metrics::gauge!("outrigger_registry_up", "registry" => name.clone())
             .set(u8::from(fetched.is_ok()));
         let wait = match fetched {
             Ok(listing) => {
                 if backoff.succeed() {
-                    tracing::info!(registry = %back_end, "the registry answers again");
+                    tracing::info!(registry = name, "the registry answers again");
                 }
                 deliver(listing.map_or(Fetched::Unchanged, Fetched::Changed));
                 pause.mul_f64(0.9 + fastrand::f64() / 10.0)
             }
             Err(Error(error)) => {
                 if !backoff.is_failing() {
-                    tracing::warn!(registry = %back_end, error, "cannot fetch the registry; keeping what is known");
+                    tracing::warn!(
+                        registry = name,
+                        error,
+                        "cannot fetch the registry; keeping what is known"
+                    );
                 }
                 deliver(Fetched::Failed);
                 backoff.fail()
@@ -61,13 +73,31 @@ async fn follow(
     }
 }
 
-/// In order of precedence.
 pub struct Feeds {
-    pub all: Vec<Feed>,
-    pub combine: Combine,
+    /// In order of precedence.
+    all: Vec<Feed>,
+    combine: Combine,
+    /// The kinds that come before the others.
+    order: Vec<BackEnd>,
 }
 
 impl Feeds {
+    pub fn new(all: Vec<Feed>, combine: Combine, order: Vec<BackEnd>) -> Self {
+        let mut feeds = Self { all: Vec::new(), combine, order };
+        all.into_iter().for_each(|feed| feeds.add(feed));
+        feeds
+    }
+
+    pub fn add(&mut self, feed: Feed) {
+        self.all.push(feed);
+        let rank = |kind| self.order.iter().position(|one| *one == kind).unwrap_or(usize::MAX);
+        self.all.sort_by_key(|feed| (rank(feed.back_end), feed.back_end));
+    }
+
+    pub fn clear(&mut self) {
+        self.all.clear();
+    }
+
     pub fn back_ends(&self) -> Vec<BackEnd> {
         self.all.iter().map(|feed| feed.back_end).collect()
     }
@@ -86,10 +116,13 @@ impl Feeds {
         let mut tasks = JoinSet::new();
         for (position, feed) in self.all.iter().enumerate() {
             let shared = Arc::clone(&shared);
-            tasks.spawn((feed.follow)(Box::new(move |fetched| {
-                let (merger, deliver) = &mut *shared.lock();
-                merger.take(position, fetched).into_iter().for_each(deliver);
-            })));
+            tasks.spawn((feed.follow)(
+                feed.name.clone(),
+                Box::new(move |fetched| {
+                    let (merger, deliver) = &mut *shared.lock();
+                    merger.take(position, fetched).into_iter().for_each(deliver);
+                }),
+            ));
         }
         tasks.join_all().await;
     }
@@ -129,21 +162,45 @@ impl Merger {
             self.directories[0] = Directory::default();
             return vec![fetched];
         }
-        self.works[position] = Some(!matches!(fetched, Fetched::Failed));
-        let mut accounted = Default::default();
+        let is_failing = matches!(fetched, Fetched::Failed);
+        if self.works[position].replace(!is_failing) != Some(false) && is_failing {
+            self.has_news |= self.forget_health(position);
+        }
+        let mut accounted = HashSet::new();
         if let Fetched::Changed(listing) = fetched {
             (self.directories[position], accounted) = (listing.directory, listing.accounted);
             self.has_news = true;
         }
         let is_listed = !self.works.contains(&None) && std::mem::take(&mut self.has_news);
-        let listing =
-            is_listed.then(|| Listing { directory: self.combine.of(&self.directories), accounted });
+        let listing = is_listed.then(|| {
+            let directory = self.combine.of(&self.directories);
+            if self.combine == Combine::First {
+                accounted.extend(self.passed_over(&directory));
+            }
+            Listing { directory, accounted }
+        });
         let state = match self.works[0] {
             Some(false) => Some(Fetched::Failed),
             Some(true) if listing.is_none() => Some(Fetched::Unchanged),
             _ => None,
         };
         listing.map(Fetched::Changed).into_iter().chain(state).collect()
+    }
+
+    /// A registry that is away would not tell of an instance's recovery, so it must not keep the
+    /// instance out of the others. Returns whether it had any such.
+    fn forget_health(&mut self, position: usize) -> bool {
+        let stands = |one: &Arc<Instance>| matches!(one.status, Status::Up | Status::OutOfService);
+        let ailing = self.directories[position].values_mut().filter(|all| !all.iter().all(stands));
+        ailing.map(|all| *all = all.iter().filter(|one| stands(one)).cloned().collect()).count() > 0
+    }
+
+    /// The ids in the lists that `whole` does not draw on, which have not vanished for that.
+    fn passed_over<'a>(&'a self, whole: &'a Directory) -> impl Iterator<Item = Box<str>> + 'a {
+        let is_used = |name, all| whole.get(name).is_some_and(|used| Arc::ptr_eq(used, all));
+        let lists =
+            self.directories.iter().flatten().filter(move |(name, all)| !is_used(*name, all));
+        lists.flat_map(|(_, all)| all.iter().map(|one| one.id.clone()))
     }
 }
 
@@ -180,6 +237,21 @@ mod tests {
         assert_eq!(ports(merger.take(0, Fetched::Failed)), Some(vec![1, 2]));
         assert_eq!(ports(merger.take(0, changed(Eureka, 3))), Some(vec![3, 2]));
         assert_eq!(ports(merger.take(1, Fetched::Failed)), None);
+    }
+
+    #[test]
+    fn a_registry_that_is_away_no_longer_holds_an_instance_down() {
+        let mut down = directory(Nacos, 1);
+        let instance = Instance { status: Status::Down, ..Instance::clone(&down["svc"][0]) };
+        down.insert("svc".parse().unwrap(), [Arc::new(instance)].into());
+        let mut merger = Merger::new(&[Eureka, Nacos], Combine::Union, &down, false);
+        let mut status = |position, fetched| match merger.take(position, fetched).first() {
+            Some(Fetched::Changed(listing)) => Some(listing.directory["svc"][0].status),
+            _ => None,
+        };
+        status(1, Fetched::Unchanged);
+        assert_eq!(status(0, changed(Eureka, 1)), Some(Status::Down));
+        assert_eq!(status(1, Fetched::Failed), Some(Status::Up));
     }
 
     #[test]

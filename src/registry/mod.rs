@@ -2,10 +2,16 @@
 //! format to itself.
 
 mod combine;
+pub mod consul;
+pub mod dns;
+mod entry;
 pub mod eureka;
 mod feeds;
 mod known;
 pub mod kubernetes;
+mod mirror;
+pub mod nacos;
+pub mod zookeeper;
 
 use std::{collections::HashSet, net::IpAddr, time::Duration};
 
@@ -17,6 +23,8 @@ use crate::{
     backoff::Backoff,
     model::{Address, Directory, Instance, Metadata, ServiceName, Status},
 };
+
+const HEARTBEATS_PER_LEASE: u32 = 3;
 
 /// Why a registry could not be used. It never holds credentials.
 #[derive(Debug, thiserror::Error)]
@@ -64,13 +72,23 @@ pub trait Discover: Send + 'static {
 pub trait Register: Send + 'static {
     /// Registers the instance with this status, whether or not the registry knows it.
     fn publish(&mut self, status: Status) -> impl Future<Output = Result<(), Error>> + Send;
+    /// Tells callers to go elsewhere, some time before [`Register::cancel`].
+    fn publish_stop(&mut self) -> impl Future<Output = Result<(), Error>> + Send {
+        self.publish(Status::Down)
+    }
     /// Renews the lease; false when the registry has forgotten the instance.
     fn renew(&mut self) -> impl Future<Output = Result<bool, Error>> + Send;
     fn cancel(&mut self) -> impl Future<Output = Result<(), Error>> + Send;
     /// What the registry holds of the instance this moment.
     fn read_back(&mut self) -> impl Future<Output = Result<Option<Listed>, Error>> + Send;
     /// Removes a status that an operator, or publishing [`Status::OutOfService`], has pinned.
-    fn lift_override(&mut self) -> impl Future<Output = Result<(), Error>> + Send;
+    fn lift_override(&mut self) -> impl Future<Output = Result<(), Error>> + Send {
+        async { Ok(()) }
+    }
+    /// Where a record lasts as long as a connection or session: waits for the end of that.
+    fn until_dropped(&mut self) -> impl Future<Output = ()> + Send {
+        std::future::pending()
+    }
 }
 
 /// The registry's word on the local app.
@@ -86,6 +104,8 @@ pub struct Listed {
 #[derive(Clone, Debug)]
 pub struct Registration {
     pub service: ServiceName,
+    /// The same as it was written, for registries that mind its letter case.
+    pub name: String,
     pub id: String,
     /// Where callers are sent: the secure port, if there is one.
     pub address: Address,
@@ -102,6 +122,13 @@ pub struct Registration {
     pub health_url: Option<String>,
     pub heartbeat_interval: Duration,
     pub lease_duration: Option<Duration>,
+}
+
+impl Registration {
+    /// Unless told, three heartbeats, as with Eureka's own defaults.
+    fn lease(&self) -> Duration {
+        self.lease_duration.unwrap_or(self.heartbeat_interval.saturating_mul(HEARTBEATS_PER_LEASE))
+    }
 }
 
 /// The back-off for an operation that normally runs every `interval`.

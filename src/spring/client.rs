@@ -5,20 +5,25 @@ use super::{
     read::{Found, Scope},
 };
 
-/// Returns whether Eureka is in use.
-pub fn convert(root: &Scope<'_>, native: &mut Native<'_>) -> bool {
+/// Returns whether Eureka is in use. `has_others` is whether another registry is.
+pub fn convert(root: &Scope<'_>, native: &mut Native<'_>, has_others: bool) -> bool {
     let client = root.at("eureka.client");
     let off =
         [client.set_to("enabled", false), root.set_to("spring.cloud.discovery.enabled", false)];
     if let Some(off) = off.into_iter().flatten().next() {
-        native.flag("register", Some(off));
-        native.flag("fetch", Some(off));
+        native.flag("register", Some(off).filter(|_| !has_others));
+        native.flag("fetch", Some(off).filter(|_| !has_others));
         client.dismiss("", "the Eureka client is turned off");
         return false;
     }
     let quiet = root.set_to("spring.cloud.service-registry.auto-registration.enabled", false);
-    native.flag("register", client.set_to("register-with-eureka", false).or(quiet));
-    native.flag("fetch", client.set_to("fetch-registry", false));
+    let unlisted = client.set_to("register-with-eureka", false);
+    native.flag("register", unlisted.filter(|_| !has_others).or(quiet));
+    if has_others {
+        client.agrees("fetch-registry", "true");
+    } else {
+        native.flag("fetch", client.set_to("fetch-registry", false));
+    }
     native.flag("fetch_interval", seconds(&client, "registry-fetch-interval-seconds"));
     native.flag("fetch_deltas", client.set_to("disable-delta", true).map(|on| on.gives(false)));
     let regions =

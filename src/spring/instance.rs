@@ -10,7 +10,7 @@ use super::{
 
 const SITE_LOCAL: &str = "10.0.0.0/8,172.16.0.0/12,192.168.0.0/16";
 
-pub fn convert(root: &Scope<'_>, native: &mut Native<'_>, has_eureka: bool) {
+pub fn convert(root: &Scope<'_>, native: &mut Native<'_>, has_registry: bool) {
     let (sidecar, instance) = (root.at("sidecar"), root.at("eureka.instance"));
     let application = root.text("spring.application.name");
     let name = instance.text("appname").or(application.clone());
@@ -26,7 +26,7 @@ pub fn convert(root: &Scope<'_>, native: &mut Native<'_>, has_eureka: bool) {
     root.dismiss("server.ssl", "the proxy speaks no TLS to its own app");
 
     if !ports(&sidecar, &instance, native) {
-        if let Some(name) = name.filter(|_| has_eureka) {
+        if let Some(name) = name.filter(|_| has_registry) {
             root.properties
                 .note(name.id, "without sidecar.port or --app-port, nothing is registered");
         }

@@ -9,7 +9,7 @@ use super::{
 
 pub const MAX_ATTEMPTS: u32 = 32;
 
-pub fn convert(root: &Scope<'_>, native: &mut Native<'_>, has_eureka: bool) {
+pub fn convert(root: &Scope<'_>, native: &mut Native<'_>, has_registry: bool) {
     let all = root.at("spring.cloud.loadbalancer");
     client(&all, None, native);
     for (name, own) in all.at("clients").children() {
@@ -26,7 +26,7 @@ pub fn convert(root: &Scope<'_>, native: &mut Native<'_>, has_eureka: bool) {
             .first()
             .map(|first| first.gives(uris.iter().map(|uri| uri.value.clone()).collect()));
         if let Some(service) = native::service(&name) {
-            listed_instances(root, &service, uris, has_eureka, native);
+            listed_instances(root, &service, uris, has_registry, native);
         }
     }
 }

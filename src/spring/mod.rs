@@ -9,6 +9,7 @@ mod instance;
 mod loadbalancer;
 mod native;
 mod read;
+mod registries;
 mod resilience4j;
 mod ribbon;
 mod zuul;
@@ -31,7 +32,7 @@ pub mod own {
 }
 
 /// Every key under these is either honoured or reported, as is every `<service>.ribbon.*`.
-const FAMILIES: [&str; 14] = [
+const FAMILIES: [&str; 17] = [
     "sidecar",
     "eureka.client",
     "eureka.instance",
@@ -42,10 +43,13 @@ const FAMILIES: [&str; 14] = [
     "server.ssl",
     "spring.config.import",
     "spring.cloud.config",
+    "spring.cloud.consul",
     "spring.cloud.discovery",
     "spring.cloud.gateway",
     "spring.cloud.inetutils",
     "spring.cloud.loadbalancer",
+    "spring.cloud.nacos",
+    "spring.cloud.zookeeper",
 ];
 
 pub struct Inputs<'a> {
@@ -68,12 +72,13 @@ pub struct Converted {
 pub fn convert(inputs: &Inputs<'_>) -> Result<Converted, Problem> {
     let properties = read::load(inputs)?;
     let (root, mut native) = (properties.root(), Native::new(&properties, inputs.is_given));
-    let has_eureka = client::convert(&root, &mut native);
-    instance::convert(&root, &mut native, has_eureka);
+    let has_others = registries::convert(&root, &mut native);
+    let has_registry = client::convert(&root, &mut native, has_others) || has_others;
+    instance::convert(&root, &mut native, has_registry);
     // Where two families set the same thing, the later is the one that the old sidecar obeyed.
     resilience4j::convert(&root, &mut native);
-    loadbalancer::convert(&root, &mut native, has_eureka);
-    ribbon::convert(&root, &mut native, has_eureka);
+    loadbalancer::convert(&root, &mut native, has_registry);
+    ribbon::convert(&root, &mut native, has_registry);
     zuul::convert(&root, &mut native);
     gateway::convert(&root, &mut native);
 

@@ -12,9 +12,9 @@ use super::{
 const USUAL_TIMEOUT: Duration = Duration::from_secs(1);
 const HYSTRIX_TIMEOUT: &str = "execution.isolation.thread.timeoutInMilliseconds";
 
-pub fn convert(root: &Scope<'_>, native: &mut Native<'_>, has_eureka: bool) {
+pub fn convert(root: &Scope<'_>, native: &mut Native<'_>, has_registry: bool) {
     let (all, commands) = (root.at("ribbon"), root.at("hystrix.command"));
-    let has_eureka = has_eureka && all.set_to("eureka.enabled", false).is_none();
+    let has_registry = has_registry && all.set_to("eureka.enabled", false).is_none();
     let is_timed = |name: &str| {
         let command = commands.at(name);
         command.has(HYSTRIX_TIMEOUT) || command.set_to("execution.timeout.enabled", false).is_some()
@@ -31,7 +31,7 @@ pub fn convert(root: &Scope<'_>, native: &mut Native<'_>, has_eureka: bool) {
         let is_fixed =
             list_class.is_some_and(|class| class.value.ends_with("ConfigurationBasedServerList"));
         let servers = own.list("listOfServers");
-        listed_instances(root, &service, servers, has_eureka && !is_fixed, native);
+        listed_instances(root, &service, servers, has_registry && !is_fixed, native);
     }
 
     for (name, command) in commands.children() {

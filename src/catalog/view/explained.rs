@@ -21,10 +21,9 @@ pub fn candidates(service: &Service, target: &Target) -> Vec<Value> {
     };
     let prefers_zone =
         target.policy.zones.is_some() && !matches!(target.policy.balancer, Algorithm::Hash(_));
-    let (has_primary, has_local) = (
-        any(&|e| !e.instance.backup),
-        any(&|e| !e.instance.backup && service.is_local(&e.instance)),
-    );
+    let has_local = any(&|e| !e.instance.backup && service.is_local(&e.instance));
+    let serving = target.endpoints.iter().filter(|e| e.is_in_service(now));
+    let first = serving.map(|e| e.instance.backup_priority()).min().flatten();
     let has_any = any(&|_| true);
     let judged = service.spec.instances.iter().map(|listed| {
         let endpoint =
@@ -47,7 +46,7 @@ pub fn candidates(service: &Service, target: &Target) -> Vec<Value> {
             Some(endpoint) if !endpoint.is_in_service(now) => {
                 Some("it fails its health check".into())
             }
-            Some(_) if listed.backup && has_primary => Some("it is a backup".into()),
+            Some(_) if listed.backup_priority() > first => Some("it is a backup".into()),
             Some(_) if prefers_zone && has_local && !service.is_local(listed) => {
                 Some("it is in another zone, and gets only what spills over".into())
             }

@@ -144,7 +144,11 @@ fn app(app: &Value) -> String {
     }
     line + &match (app["registered"] == true, app["error"].is_null()) {
         (_, false) => format!("; the registry fails: {}", plain(&app["error"])),
-        (true, _) => format!(", registered as {}", plain(&app["instanceId"])),
+        (true, _) => {
+            let places = pairs(&app["registries"]).filter(|(_, place)| !place["status"].is_null());
+            let names: Vec<_> = places.map(|(name, _)| name).collect();
+            format!(", registered as {} in {}", plain(&app["instanceId"]), names.join(", "))
+        }
         (false, _) => ", and not registered".into(),
     }
 }

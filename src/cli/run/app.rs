@@ -4,11 +4,12 @@ use std::{error::Error, net::SocketAddr};
 
 use super::{Settings, probe};
 use crate::{
+    cli::registries::Registries,
     control::InstanceKey,
     health::Probe,
     lifecycle::{Choice, OwnAddress},
     model::{Address, Instance, ServiceName, SpiffeId},
-    registry::{Registration, eureka::Cluster},
+    registry::Registration,
     spring::own,
 };
 
@@ -22,7 +23,7 @@ pub struct App {
 /// The app's name, and the port that callers use; `None` for a sidecar that only calls.
 pub fn named(settings: &Settings) -> Result<Option<(&ServiceName, u16)>, &'static str> {
     let is_checked = settings.health_url.is_some() || settings.health_command.is_some();
-    match (&settings.name, settings.secure_port.or(settings.app_port)) {
+    match (settings.service(), settings.secure_port.or(settings.app_port)) {
         _ if settings.health_url.is_some() && settings.health_command.is_some() => {
             Err("give either --health-url or --health-command, not both")
         }
@@ -43,11 +44,11 @@ impl App {
     pub async fn describe(
         settings: &Settings,
         (service, port): (&ServiceName, u16),
-        cluster: Option<&Cluster>,
+        registries: &Registries,
         status_listen: SocketAddr,
         inbound: Option<(u16, &SpiffeId)>,
     ) -> Result<Self, Box<dyn Error>> {
-        let machine = Machine::find(settings, cluster).await;
+        let machine = Machine::find(settings, registries).await;
         let given = settings.advertise.as_deref();
         let named = settings.prefer_host_name.then_some(&*machine.name);
         let host = given.or(named).map_or_else(|| machine.address.0.to_string(), String::from);
@@ -105,6 +106,7 @@ impl App {
         let id = settings.instance_id.as_ref().map(|id| machine.fill(id));
         let registration = Registration {
             service: service.clone(),
+            name: settings.name.iter().map(|(_, written)| &**written).collect(),
             id: id.unwrap_or_else(|| format!("{host}:{service}:{port}")),
             ip: if settings.advertise_network.is_empty() { ip } else { machine.address.0 },
             port: settings.app_port.filter(|_| strict.is_none()),
@@ -131,15 +133,14 @@ struct Machine {
 }
 
 impl Machine {
-    async fn find(settings: &Settings, cluster: Option<&Cluster>) -> Self {
+    async fn find(settings: &Settings, registries: &Registries) -> Self {
         let choice = Choice {
             networks: settings.advertise_network.iter().flat_map(|list| list.0.clone()).collect(),
             ignored: settings.ignore_interface.iter().flat_map(|list| list.0.clone()).collect(),
         };
-        let address = match (settings.advertise_ip, cluster) {
-            (Some(ip), _) => OwnAddress(ip),
-            (None, Some(cluster)) => OwnAddress::choose(&choice, cluster.first().await).await,
-            (None, None) => OwnAddress::choose(&choice, None).await,
+        let address = match settings.advertise_ip {
+            Some(ip) => OwnAddress(ip),
+            None => OwnAddress::choose(&choice, registries.nearest().await).await,
         };
         let texts = [
             &settings.instance_id,

@@ -57,7 +57,7 @@ pub fn establish(settings: &Settings) -> Result<Option<(Mesh, SpiffeId)>, Box<dy
         return Err("--inbound-strict and --inbound-proxy-from need --inbound-listen".into());
     }
     let mesh = Mesh::new(&flags.trust_domain);
-    match ([&flags.tls_cert, &flags.tls_key, &flags.tls_ca], &settings.name) {
+    match ([&flags.tls_cert, &flags.tls_key, &flags.tls_ca], settings.service()) {
         ([Some(certificate), Some(key), Some(roots)], _) => {
             let [certificate, key, roots] =
                 [certificate, key, roots].map(|path| Store::new(path, None));

@@ -1,42 +1,23 @@
 //! A sidecar from when it is ready until it exits.
 
-use std::{error::Error, future::pending, process::ExitCode, time::Duration};
+use std::{error::Error, future::pending, process::ExitCode};
 
 use rustix::process::Signal;
-use tokio::{task::JoinHandle, time::timeout};
-use tokio_util::sync::CancellationToken;
+use tokio::time::timeout;
 
-use super::{Ended, Settings};
+use super::{Ended, Settings, leases::Leases};
 use crate::{
     admin::Sidecar,
-    lifecycle::{self, Signals, Standing, Supervised},
+    lifecycle::{Signals, Supervised},
     proxy::Proxy,
-    registry::Register,
     state::StateDir,
 };
-
-/// Enough to pass over one hung server.
-const CANCEL_TIME: Duration = Duration::from_secs(5);
-
-/// The app's registration, kept in the background.
-pub struct Lease {
-    leaving: CancellationToken,
-    task: JoinHandle<()>,
-}
-
-impl Lease {
-    pub fn keep(registrar: impl Register, heartbeat: Duration, standing: Standing) -> Self {
-        let leaving = CancellationToken::new();
-        let task = lifecycle::stay_registered(registrar, heartbeat, standing, leaving.clone());
-        Self { task: tokio::spawn(task), leaving }
-    }
-}
 
 pub struct Life<'a> {
     pub settings: &'a Settings,
     pub sidecar: Sidecar,
     pub proxy: Proxy,
-    pub lease: Option<Lease>,
+    pub leases: Leases,
     pub state_dir: Option<StateDir>,
 }
 
@@ -86,7 +67,7 @@ impl Life<'_> {
 
     /// A sidecar that only calls drains too: its app got the same signal, and may have last calls.
     async fn stop(self, app: Option<&Supervised>, signal: Signal, skip_drain: bool) -> u8 {
-        let Self { settings, sidecar, proxy, lease, state_dir } = self;
+        let Self { settings, sidecar, proxy, leases, state_dir } = self;
         let held_for = sidecar.standing.facts().drained_since.map(|since| since.elapsed());
         sidecar.standing.stop();
         let drain = humantime::format_duration(settings.drain);
@@ -107,12 +88,7 @@ impl Life<'_> {
         if timeout(settings.stop_timeout, proxy.finish()).await.is_err() {
             tracing::warn!("calls are still in flight after --stop-timeout; cutting them off");
         }
-        if let Some(Lease { leaving, task }) = lease {
-            leaving.cancel();
-            if timeout(CANCEL_TIME, task).await.is_err() {
-                tracing::warn!("the registry does not answer; the lease will expire");
-            }
-        }
+        leases.cancel().await;
         if let Some(Err(error)) = state_dir.map(|state_dir| state_dir.save(&sidecar.catalog)) {
             tracing::warn!(%error, "cannot write the state file");
         }

@@ -2,6 +2,7 @@
 
 mod app;
 mod identity;
+mod leases;
 mod life;
 mod observing;
 mod probe;
@@ -18,14 +19,10 @@ use std::{
 pub use settings::{EXAMPLES, Settings};
 use tokio_util::sync::CancellationToken;
 
-use self::{
-    app::App,
-    life::{Lease, Life},
-};
+use self::{app::App, leases::Leases, life::Life};
 use super::{
     Ended,
     bind::{self, bind},
-    registries::Registries,
     settings::Carried,
     values::HealthUrl,
 };
@@ -59,15 +56,17 @@ pub async fn run(settings: Settings, carried: Carried) -> Ended {
     let named = app::named(&settings)?;
     let needs_registry = settings.register || (settings.fetch && settings.control.is_empty());
     let default = (settings.name.is_some() && needs_registry).then_some(eureka::DEFAULT_URL);
-    let Registries { eureka: cluster, mut feeds } =
+    let (registries, mut feeds) =
         settings.registries.open(settings.zone(), default, settings.fetch_interval).await?;
-    feeds.all.retain(|_| settings.fetch);
+    if !settings.fetch {
+        feeds.clear();
+    }
     let own = OwnRegistries {
         back_ends: feeds.back_ends(),
-        eureka: cluster.clone().filter(|_| settings.fetch).map(eureka::Reader::new),
+        eureka: registries.eureka.clone().filter(|_| settings.fetch).map(eureka::Reader::new),
     };
-    let (fetches, has_control) = (!feeds.all.is_empty(), !settings.control.is_empty());
-    let registered = named.is_some() && settings.register && cluster.is_some();
+    let (fetches, has_control) = (!own.back_ends.is_empty(), !settings.control.is_empty());
+    let places = if named.is_some() { leases::wanted(&settings, &registries)? } else { Vec::new() };
     let awaited = Awaited::new(fetches, has_control);
     let (mesh, identity) = identity::establish(&settings)?.unzip();
     let catalog = Catalog::new(settings.local(mesh.clone()), awaited);
@@ -110,7 +109,7 @@ pub async fn run(settings: Settings, carried: Carried) -> Ended {
             App::describe(
                 &settings,
                 named,
-                cluster.as_ref(),
+                &registries,
                 status.local_addr()?,
                 inbound_port.zip(identity.as_ref()),
             )
@@ -119,18 +118,21 @@ pub async fn run(settings: Settings, carried: Carried) -> Ended {
         None => None,
     };
     let standing =
-        Standing::new(if app.is_some() { Status::Starting } else { Status::Up }, registered);
+        Standing::new(if app.is_some() { Status::Starting } else { Status::Up }, &places);
     if settings.drained {
         standing.hold(Status::OutOfService);
     }
     let sidecar = admin::Sidecar {
         catalog: Arc::clone(&catalog),
         metrics,
-        observers: settings.observing.start(settings.name.as_ref())?,
+        observers: settings.observing.start(settings.service())?,
         proxy_port: listeners[0].socket.local_addr()?.port(),
         standing: standing.clone(),
         quit: CancellationToken::new(),
-        instance_id: app.as_ref().filter(|_| registered).map(|app| app.registration.id.clone()),
+        instance_id: app
+            .as_ref()
+            .filter(|_| !places.is_empty())
+            .map(|app| app.registration.id.clone()),
         info: admin::nested(&settings.info).into(),
     };
     let pages = settings.spring_endpoints().map(|under| {
@@ -154,7 +156,7 @@ pub async fn run(settings: Settings, carried: Carried) -> Ended {
         let link = sources::link(&settings, own, app.as_ref(), &sidecar, status_port)?;
         tokio::spawn(link.run());
     }
-    let mut lease = None;
+    let mut leases = Leases::default();
     if let Some(App { probe, registration, .. }) = app {
         let every = settings.health_interval;
         let timeout = settings.health_timeout.unwrap_or(every.max(LEAST_PROBE_TIMEOUT));
@@ -165,13 +167,10 @@ pub async fn run(settings: Settings, carried: Carried) -> Ended {
             can_take_calls.await;
             watch.await
         });
-        lease = cluster.filter(|_| registered).map(|cluster| {
-            let registrar = eureka::Registrar::new(cluster, &registration);
-            Lease::keep(registrar, settings.heartbeat_interval, standing)
-        });
+        leases = Leases::keep(&settings, registries, &registration, &standing);
     }
 
-    let life = Life { settings: &settings, sidecar, proxy, lease, state_dir };
+    let life = Life { settings: &settings, sidecar, proxy, leases, state_dir };
     life.run(signals, &variables, descriptors).await
 }
 

@@ -13,11 +13,11 @@ use crate::{
     catalog::Local,
     cli::{
         Common,
-        registries::RegistryFlags,
+        registries::{ConsulRecord, NacosRecord, RegistryFlags},
         values::{self, HealthUrl, Listed, Mounted, Switch, Unechoed},
     },
     lifecycle::Network,
-    model::{Address, Instance, Lane, Metadata, ServiceName},
+    model::{Address, BackEnd, Instance, Lane, Metadata, ServiceName},
     net::WebUrl,
     rules::Pattern,
     tls::Mesh,
@@ -35,8 +35,8 @@ Examples:
 #[derive(Args)]
 pub struct Settings {
     /// The service to register the app as. Without it, the sidecar only calls
-    #[arg(long, help_heading = "The app")]
-    pub name: Option<ServiceName>,
+    #[arg(long, help_heading = "The app", value_parser = values::spelled_name)]
+    pub name: Option<(ServiceName, String)>,
     /// The port on which the app takes calls
     #[arg(long, help_heading = "The app", value_name = "PORT", value_parser = clap::value_parser!(u16).range(1..))]
     pub app_port: Option<u16>,
@@ -85,6 +85,9 @@ pub struct Settings {
     /// Whether to register the app. Its name still counts for routes without that
     #[arg(long, help_heading = "Registration", value_name = "BOOL", default_value = "true", action = ArgAction::Set, value_parser = values::boolean)]
     pub register: bool,
+    /// The registries to register in, separated by commas [default: all that are named]
+    #[arg(long, help_heading = "Registration", value_name = "KINDS", value_delimiter = ',', value_parser = values::back_end)]
+    pub register_in: Vec<BackEnd>,
     /// The host to register [default: the IP address from which the registry is reached]
     #[arg(long, help_heading = "Registration", value_name = "HOST", value_parser = values::host)]
     pub advertise: Option<String>,
@@ -216,13 +219,25 @@ pub struct Settings {
     #[command(flatten)]
     pub(in crate::cli) registries: RegistryFlags,
     #[command(flatten)]
+    pub(super) nacos_record: NacosRecord,
+    #[command(flatten)]
+    pub(super) consul_record: ConsulRecord,
+    #[command(flatten)]
     pub(in crate::cli) common: Common,
 }
 
 impl Settings {
-    /// From `--zone`, or else the metadata.
+    pub fn service(&self) -> Option<&ServiceName> {
+        self.name.as_ref().map(|(service, _)| service)
+    }
+
+    /// From `--zone`, or else the metadata or the Nacos cluster.
     pub fn zone(&self) -> Option<&str> {
-        self.zone.as_deref().or(self.in_metadata("zone"))
+        self.zone.as_deref().or(self.in_metadata("zone")).or(self
+            .nacos_record
+            .nacos_cluster
+            .as_deref()
+            .filter(|name| *name != "DEFAULT"))
     }
 
     /// The path that they are under, if they are on.
@@ -242,7 +257,7 @@ impl Settings {
             ..Instance::new("app", address, Metadata::default())
         });
         Local {
-            service: self.name.clone(),
+            service: self.service().cloned(),
             zone: self.zone().map(String::from),
             lane,
             namespace: self.namespace.clone(),

@@ -9,15 +9,13 @@ use crate::{
     admin::Sidecar,
     backoff,
     catalog::{Catalog, Snapshot, Source},
-    control::{
-        Secrets,
-        client::{Link, OwnRegistries},
-    },
-    model::Directory,
+    control::client::{Link, OwnRegistries},
+    model::{BackEnd, Directory},
     net::WebUrl,
     proto,
     registry::Feeds,
     rules::{CaFiles, Watched},
+    secrets::Secrets,
     state::{self, StateDir},
     tls::Trust,
 };
@@ -99,6 +97,7 @@ pub fn link(
         hello.service = registration.service.to_string();
         (hello.instance_id, hello.secret) = (registration.id.clone(), key.0.clone());
     }
+    let is_in_eureka = standing.facts().places.iter().any(|one| one.back_end == BackEnd::Eureka);
     Ok(Link {
         urls,
         token,
@@ -106,7 +105,7 @@ pub fn link(
         catalog: Arc::clone(catalog),
         observers: Arc::clone(observers),
         registries,
-        app: app.filter(|app| app.key.is_some()).map(|_| standing.status()),
+        app: app.filter(|app| app.key.is_some() && is_in_eureka).map(|_| standing.status()),
         standing: standing.clone(),
     })
 }

@@ -5,10 +5,10 @@ use std::time::{Duration, SystemTime};
 use super::{Failure, describe, replica::Replica};
 use crate::{
     backoff::Backoff,
-    control::Secrets,
     model::ServiceName,
     net::WebUrl,
     proto,
+    secrets::Secrets,
     tls::{self, Credentials, Mesh},
 };
 

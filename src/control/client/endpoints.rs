@@ -92,8 +92,9 @@ impl<'a> Subscriber<'a> {
             missing = Some(BackEnd::Eureka);
         }
         if let Some(missing) = missing {
+            let flag = if missing == BackEnd::Dns { "dns-service" } else { missing.as_str() };
             tracing::warn!(
-                "the control plane does not read this sidecar's registry, so only rules come from it; give it --{missing}"
+                "the control plane does not read this sidecar's registry, so only rules come from it; give it --{flag}"
             );
         }
         missing.is_none()

@@ -17,7 +17,6 @@ use tokio::{
 };
 
 use self::{endpoints::Subscriber, replica::Replica, rules::RulesTaker, watched::Watched};
-use super::Secrets;
 use crate::{
     backoff::Backoff,
     catalog::Catalog,
@@ -26,6 +25,7 @@ use crate::{
     net::WebUrl,
     observe::Observers,
     proto::{self, SidecarMessage, control_message, sidecar_message::Kind},
+    secrets::Secrets,
 };
 
 type Failure = Box<dyn Error + Send + Sync>;

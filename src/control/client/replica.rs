@@ -8,13 +8,14 @@ use tonic::{Request, Streaming, metadata::MetadataValue, transport::Channel};
 
 use super::Failure;
 use crate::{
-    control::{MAX_MESSAGE_BYTES, Secrets},
+    control::MAX_MESSAGE_BYTES,
     model::Address,
     net::{self, Dial, WebUrl},
     proto::{
         Certificate, CertificateRequest, ControlMessage, SidecarMessage,
         control_plane_client::ControlPlaneClient, sidecar_message::Kind,
     },
+    secrets::Secrets,
 };
 
 const OPEN_TIME: Duration = Duration::from_secs(2);

@@ -10,11 +10,8 @@ use parking_lot::Mutex;
 use tonic::{Request, Status};
 
 use crate::{
-    control::{Secrets, tokens::ServiceTokens},
-    document::Problem,
-    model::ServiceName,
-    registry::kubernetes::ServiceAccounts,
-    tls::Authority,
+    control::tokens::ServiceTokens, document::Problem, model::ServiceName,
+    registry::kubernetes::ServiceAccounts, secrets::Secrets, tls::Authority,
 };
 
 const REREAD: Duration = Duration::from_secs(1);

@@ -164,11 +164,13 @@ impl Hub {
         self.state.lock().published.get(service).cloned().unwrap_or_default()
     }
 
-    /// The newest record that is known of an instance.
+    /// The newest record that is known of an instance in Eureka. Other registries are as quick as a
+    /// report, and have no revisions by which to tell when one is outdated.
     pub(super) fn record(&self, service: &ServiceName, id: &str) -> Option<Arc<Instance>> {
         let state = self.state.lock();
         let listed = state.known.as_ref().and_then(|known| known.directory().get(service));
-        let listed = listed.and_then(|all| all.iter().find(|instance| &*instance.id == id));
+        let is_it = |one: &&Arc<Instance>| &*one.id == id && one.back_end == Some(BackEnd::Eureka);
+        let listed = listed.and_then(|all| all.iter().find(is_it));
         listed
             .into_iter()
             .chain(state.reports.instance(service, id))

@@ -115,7 +115,8 @@ impl Report {
     }
 
     fn is_overtaken_by(&self, listed: &Instance) -> bool {
-        listed.revision > self.said.at
+        listed.back_end != self.instance.back_end
+            || listed.revision > self.said.at
             || (listed.revision, listed.status) == (self.said.at, self.said.status)
     }
 

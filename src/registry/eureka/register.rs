@@ -13,11 +13,8 @@ use super::{
 use crate::{
     model::{Status, unix_millis},
     net::Payload,
-    registry::{Error, Listed, Register, Registration},
+    registry::{Error, HEARTBEATS_PER_LEASE, Listed, Register, Registration},
 };
-
-/// Unless told, a lease lasts this many heartbeats, as with Eureka's own defaults.
-const HEARTBEATS_PER_LEASE: u32 = 3;
 
 pub struct Registrar {
     servers: Servers,

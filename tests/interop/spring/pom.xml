@@ -26,6 +26,7 @@
       <modules>
         <module>config-server</module>
         <module>eureka-server</module>
+        <module>member</module>
         <module>service</module>
       </modules>
     </profile>

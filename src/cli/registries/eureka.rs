@@ -4,8 +4,8 @@ use std::{error::Error, path::PathBuf, time::Duration};
 
 use clap::{ArgAction, Args};
 
-use super::values::{self, Unechoed};
 use crate::{
+    cli::values::{self, Unechoed},
     net::WebUrl,
     registry::eureka::{Cluster, FetchOptions, InDns},
     tls::{Identity, Store, Trust},

@@ -1,4 +1,4 @@
-//! Who may use the control plane, and who may speak for an instance.
+//! Tokens and passwords that can change while the process runs.
 
 use std::{
     path::{Path, PathBuf},
@@ -8,12 +8,9 @@ use std::{
 use parking_lot::Mutex;
 use ring::digest::{SHA256, digest};
 
-use crate::{
-    document::{self, Problem},
-    model::{Instance, hex},
-};
+use crate::document::{self, Problem};
 
-/// Tokens or passwords, given directly or one to a line in a file. The file is read at each use,
+/// They are given directly or one to a line in a file. The file is read at each use,
 /// and may hold several, so that they can be rotated without a restart.
 #[derive(Clone)]
 pub struct Secrets {
@@ -60,24 +57,4 @@ fn read(file: &Path) -> Result<Vec<String>, Problem> {
     let all: Vec<_> =
         text.lines().map(str::trim).filter(|line| !line.is_empty()).map(String::from).collect();
     if all.is_empty() { Err(Problem::new("it is empty").in_file(file)) } else { Ok(all) }
-}
-
-/// A secret that a sidecar makes when it starts. Its digest goes into the instance's registration,
-/// so only whoever wrote that record can report on it, whatever token the fleet shares.
-pub struct InstanceKey(pub Vec<u8>);
-
-impl InstanceKey {
-    pub const METADATA: &str = "outrigger.key";
-
-    pub fn generate() -> Result<Self, &'static str> {
-        Ok(Self(crate::tls::random::<32>()?.into()))
-    }
-
-    pub fn digest(&self) -> String {
-        hex(digest(&SHA256, &self.0).as_ref())
-    }
-
-    pub fn opens(&self, instance: &Instance) -> bool {
-        instance.metadata.get(Self::METADATA) == Some(&self.digest())
-    }
 }

@@ -1,0 +1,160 @@
+//! The flags that name registries, for sidecars and control planes alike.
+
+mod consul;
+mod eureka;
+mod nacos;
+mod zookeeper;
+
+use std::{error::Error, path::PathBuf, sync::Arc, time::Duration};
+
+use clap::Args;
+
+pub use self::{consul::ConsulRecord, nacos::NacosRecord};
+use super::values::{self, Switch};
+use crate::{
+    model::{Address, BackEnd},
+    registry::{self, Combine, Feed, Feeds, dns, kubernetes},
+    tls::{Identity, Store, Trust},
+};
+
+/// For a registry that tells of changes as they come: those in a burst are taken together.
+pub const BURST: Duration = Duration::from_millis(20);
+
+#[derive(Args)]
+pub struct RegistryFlags {
+    #[command(flatten)]
+    eureka: eureka::EurekaFlags,
+    #[command(flatten)]
+    nacos: nacos::NacosFlags,
+    #[command(flatten)]
+    consul: consul::ConsulFlags,
+    #[command(flatten)]
+    zookeeper: zookeeper::ZooKeeperFlags,
+    #[command(flatten)]
+    others: OtherFlags,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Other registries")]
+struct OtherFlags {
+    /// Watch the cluster's EndpointSlices, by KUBECONFIG or as the pod's service account
+    #[arg(long, switch = true)]
+    kubernetes: bool,
+    /// The namespaces to watch, separated by commas; * is all [default: its own]
+    #[arg(long, value_name = "NAMES", value_delimiter = ',', value_parser = values::namespace)]
+    kubernetes_namespaces: Vec<String>,
+    /// A service in DNS: HOST:PORT for A and AAAA records, or a bare name for SRV; may be repeated
+    #[arg(long, value_name = "SERVICE=NAME")]
+    dns_service: Vec<dns::Named>,
+    /// What a service has when several registries list it
+    #[arg(long, value_name = "HOW", default_value = "union", ignore_case = true)]
+    combine: Combine,
+    /// The registries that come first, separated by commas [default: eureka, nacos, consul,
+    /// zookeeper, kubernetes, dns]
+    #[arg(long, value_name = "KINDS", value_delimiter = ',', value_parser = values::back_end)]
+    registry_order: Vec<BackEnd>,
+    /// PEM roots to trust for Nacos and Consul over https, instead of the system's
+    #[arg(long, value_name = "FILE")]
+    registry_ca: Option<PathBuf>,
+    /// A PEM client certificate to show them
+    #[arg(long, value_name = "FILE")]
+    registry_cert: Option<PathBuf>,
+    /// Its private key, if that is in a file of its own
+    #[arg(long, value_name = "FILE")]
+    registry_key: Option<PathBuf>,
+}
+
+/// The registries that the flags name.
+pub struct Registries {
+    pub eureka: Option<registry::eureka::Cluster>,
+    /// Those beside it that an app can be registered in.
+    pub nacos: Option<registry::nacos::Cluster>,
+    pub consul: Option<registry::consul::Agent>,
+    pub zookeeper: Option<registry::zookeeper::Ensemble>,
+}
+
+impl RegistryFlags {
+    /// `default` is the Eureka URL for when no registry is named.
+    pub async fn open(
+        &self,
+        zone: Option<&str>,
+        default: Option<&str>,
+        fetch_interval: Duration,
+    ) -> Result<(Registries, Feeds), Box<dyn Error>> {
+        let (others, trust) = (&self.others, self.others.trust()?);
+        let (nacos, consul) = (self.nacos.cluster(&trust)?, self.consul.agent(&trust)?);
+        let zookeeper = self.zookeeper.ensemble()?;
+        let mut all = Vec::new();
+        if let Some(cluster) = nacos.clone() {
+            let open = move || registry::nacos::Watch::new(cluster.clone(), fetch_interval);
+            all.push(Feed::new(BackEnd::Nacos, BURST, open));
+        }
+        if let Some(agent) = &consul {
+            let named = &self.consul.consul_datacenters;
+            for rank in 0..named.len().max(1) {
+                let (agent, datacenter) = (agent.clone(), named.get(rank).cloned());
+                let part = datacenter.clone().filter(|_| rank > 0);
+                let open =
+                    move || registry::consul::Watch::new(agent.clone(), datacenter.clone(), rank);
+                all.push(Feed::new(BackEnd::Consul, BURST, open).of_part(part));
+            }
+        }
+        if let Some(ensemble) = zookeeper.clone() {
+            let open = move || registry::zookeeper::Watch::new(ensemble.clone());
+            all.push(Feed::new(BackEnd::ZooKeeper, BURST, open));
+        }
+        if others.kubernetes || !others.kubernetes_namespaces.is_empty() {
+            let cluster = kubernetes::Cluster::connect(&others.kubernetes_namespaces).await?;
+            all.push(Feed::new(BackEnd::Kubernetes, BURST, move || cluster.watch()));
+        }
+        // DNS holds only the services that it is given for, so it displaces no default.
+        let eureka = self.eureka.cluster(zone, default.filter(|_| all.is_empty()))?;
+        if !others.dns_service.is_empty() {
+            let names: Arc<[_]> = others.dns_service.clone().into();
+            all.push(Feed::new(BackEnd::Dns, BURST, move || dns::Watch::new(Arc::clone(&names))));
+        }
+        if let Some(cluster) = eureka.clone() {
+            let options = self.eureka.fetch_options();
+            let open = move || registry::eureka::Discovery::new(cluster.clone(), options.clone());
+            all.push(Feed::new(BackEnd::Eureka, fetch_interval, open));
+        }
+        let feeds = Feeds::new(all, others.combine, others.registry_order.clone());
+        Ok((Registries { eureka, nacos, consul, zookeeper }, feeds))
+    }
+}
+
+impl OtherFlags {
+    fn trust(&self) -> Result<Trust, Box<dyn Error>> {
+        let store = |path: &Option<PathBuf>| path.as_ref().map(|path| Store::new(path, None));
+        let own = match (store(&self.registry_cert), store(&self.registry_key)) {
+            (Some(certificate), key) => Some(Identity::load(certificate, key)?),
+            (None, Some(_)) => return Err("--registry-key needs --registry-cert".into()),
+            (None, None) => None,
+        };
+        Ok(Trust::new(store(&self.registry_ca).as_ref(), own)?)
+    }
+}
+
+impl Registries {
+    pub fn back_ends(&self) -> Vec<BackEnd> {
+        let all = [
+            (BackEnd::Eureka, self.eureka.is_some()),
+            (BackEnd::Nacos, self.nacos.is_some()),
+            (BackEnd::Consul, self.consul.is_some()),
+            (BackEnd::ZooKeeper, self.zookeeper.is_some()),
+        ];
+        all.into_iter().filter_map(|(back_end, is_named)| is_named.then_some(back_end)).collect()
+    }
+
+    /// A server whose network is likely to be the fleet's. Consul's agent is usually on this host,
+    /// and says nothing of that.
+    pub async fn nearest(&self) -> Option<Address> {
+        if let Some(cluster) = &self.eureka {
+            return cluster.first().await;
+        }
+        let agent = self.consul.as_ref().map(|agent| &agent.url.dial.address);
+        let ensemble = self.zookeeper.as_ref().and_then(|ensemble| ensemble.servers.first());
+        let first = self.nacos.as_ref().and_then(|cluster| cluster.first()).or(ensemble);
+        first.or(agent.filter(|address| !address.is_loopback())).cloned()
+    }
+}

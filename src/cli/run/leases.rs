@@ -1,0 +1,108 @@
+//! The app's registrations, kept in the background.
+
+use std::time::Duration;
+
+use tokio::{task::JoinSet, time::timeout};
+use tokio_util::sync::CancellationToken;
+
+use super::Settings;
+use crate::{
+    cli::registries::Registries,
+    lifecycle::{self, Standing},
+    model::BackEnd,
+    registry::{Register, Registration, consul, eureka, nacos, zookeeper},
+};
+
+/// Enough to pass over one hung server.
+const CANCEL_TIME: Duration = Duration::from_secs(5);
+
+/// The registries that the app is to be in.
+pub fn wanted(settings: &Settings, registries: &Registries) -> Result<Vec<BackEnd>, String> {
+    let (mut all, only) = (registries.back_ends(), &settings.register_in);
+    if let Some(missing) = only.iter().find(|one| !all.contains(one)) {
+        return Err(match missing {
+            BackEnd::Kubernetes | BackEnd::Dns => {
+                format!("--register-in: {missing} takes no registrations")
+            }
+            _ => format!("--register-in {missing} needs --{missing}"),
+        });
+    }
+    all.retain(|one| settings.register && (only.is_empty() || only.contains(one)));
+    Ok(all)
+}
+
+/// Each is kept by itself, so that a registry which is away holds up no other.
+#[derive(Default)]
+pub struct Leases {
+    leaving: CancellationToken,
+    tasks: JoinSet<()>,
+}
+
+impl Leases {
+    /// In those of `registries` that `standing` has a place for.
+    pub fn keep(
+        settings: &Settings,
+        registries: Registries,
+        app: &Registration,
+        standing: &Standing,
+    ) -> Self {
+        let mut leases = Self::default();
+        let Registries { eureka, nacos, consul, zookeeper } = registries;
+        let (record, tags) = (&settings.nacos_record, &settings.consul_record.consul_tags);
+        let nacos = nacos.map(|cluster| {
+            nacos::Registrar::new(
+                cluster,
+                app,
+                record.nacos_cluster.clone(),
+                !record.nacos_persistent,
+            )
+        });
+        leases.add(
+            BackEnd::Eureka,
+            eureka.map(|cluster| eureka::Registrar::new(cluster, app)),
+            app,
+            standing,
+        );
+        leases.add(BackEnd::Nacos, nacos, app, standing);
+        leases.add(
+            BackEnd::Consul,
+            consul.map(|agent| consul::Registrar::new(agent, app, tags.clone())),
+            app,
+            standing,
+        );
+        leases.add(
+            BackEnd::ZooKeeper,
+            zookeeper.map(|ensemble| zookeeper::Registrar::new(ensemble, app)),
+            app,
+            standing,
+        );
+        leases
+    }
+
+    fn add(
+        &mut self,
+        back_end: BackEnd,
+        registrar: Option<impl Register>,
+        app: &Registration,
+        standing: &Standing,
+    ) {
+        let place = standing.facts().places.iter().position(|place| place.back_end == back_end);
+        if let Some((registrar, place)) = registrar.zip(place) {
+            let (every, leaving) = (app.heartbeat_interval, self.leaving.clone());
+            self.tasks.spawn(lifecycle::stay_registered(
+                registrar,
+                place,
+                every,
+                standing.clone(),
+                leaving,
+            ));
+        }
+    }
+
+    pub async fn cancel(self) {
+        self.leaving.cancel();
+        if timeout(CANCEL_TIME, self.tasks.join_all()).await.is_err() {
+            tracing::warn!("the registry does not answer; the lease will expire");
+        }
+    }
+}

@@ -1,0 +1,96 @@
+//! Consul: an agent's HTTP API.
+
+mod discover;
+mod record;
+mod register;
+
+use std::time::Duration;
+
+pub use discover::Watch;
+use http::{HeaderValue, Method, StatusCode};
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+pub use register::Registrar;
+use serde_json::Value;
+
+use crate::{
+    net::{Fetch, Payload, WebUrl},
+    registry::Error,
+    secrets::Secrets,
+};
+
+pub const USUAL_PORT: u16 = 8500;
+const ANSWER_TIME: Duration = Duration::from_secs(5);
+const MAX_BYTES: usize = 256 << 20;
+
+#[derive(Clone)]
+pub struct Agent {
+    pub url: WebUrl,
+    pub token: Option<Secrets>,
+}
+
+struct Reply {
+    index: Option<u64>,
+    body: Payload,
+}
+
+impl Agent {
+    /// `path` is below `/v1/`. `None` means that the agent does not know what it names.
+    async fn ask(
+        &self,
+        method: Method,
+        path: &str,
+        json: Option<Value>,
+        blocks_for: Duration,
+    ) -> Result<Option<Reply>, Error> {
+        let failed = |cause: String| Error(format!("{}: {cause}", self.url));
+        let base = self.url.path.trim_end_matches('/').trim_end_matches("/v1");
+        let url = WebUrl { path: format!("{base}/v1/{path}"), ..self.url.clone() };
+        // The agent adds up to a sixteenth.
+        let limit = ANSWER_TIME + blocks_for + blocks_for / 16;
+        let json = json.map(|json| json.to_string().into());
+        let mut fetch = Fetch { method, json, ..Fetch::get(&url, limit, MAX_BYTES) };
+        if let Some(token) = &self.token {
+            let token = HeaderValue::try_from(token.first());
+            fetch.headers.insert(
+                "x-consul-token",
+                token.map_err(|_| failed("the token cannot be sent in a header".into()))?,
+            );
+        }
+        let reply = fetch.send().await.map_err(|error| failed(error.to_string()))?;
+        let body = reply.body.map_err(|error| failed(error.to_string()))?;
+        if reply.status.is_success() {
+            let index = reply
+                .headers
+                .get("x-consul-index")
+                .and_then(|index| index.to_str().ok()?.parse().ok());
+            return Ok(Some(Reply { index, body }));
+        }
+        let text = String::from_utf8_lossy(&body.to_vec().unwrap_or_default()).into_owned();
+        let is_unknown =
+            ["Unknown ", "does not have associated TTL"].iter().any(|words| text.contains(words));
+        match reply.status {
+            StatusCode::NOT_FOUND => Ok(None),
+            // As older agents say it.
+            StatusCode::INTERNAL_SERVER_ERROR if is_unknown => Ok(None),
+            // Its text may name the token.
+            StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => Err(failed(format!(
+                "it answered {}; --consul-token needs service:read and node:read, and service:write to register",
+                reply.status
+            ))),
+            status => Err(failed(format!("it answered {status}: {:.200}", text.trim()))),
+        }
+    }
+
+    /// For what every agent has.
+    fn expect(&self, reply: Option<Reply>) -> Result<Reply, Error> {
+        reply.ok_or_else(|| {
+            Error(format!("{}: it answered 404, so it is no Consul agent", self.url))
+        })
+    }
+}
+
+fn encoded(text: &str) -> impl std::fmt::Display {
+    const KEPT: &percent_encoding::AsciiSet =
+        &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b':');
+    utf8_percent_encode(text, KEPT)
+}

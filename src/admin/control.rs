@@ -13,11 +13,7 @@ use base64::{Engine, prelude::BASE64_STANDARD};
 use http::{StatusCode, header};
 
 use super::{dashboard, exposition, pretty, problem, tap};
-use crate::{
-    control::plane::Hub, secrets::Secrets,
-    net::Peer,
-    observe::ProcessMetrics,
-};
+use crate::{control::plane::Hub, net::Peer, observe::ProcessMetrics, secrets::Secrets};
 
 /// `logins` are `user:password` pairs, which then guard everything but the two probes.
 pub fn control_routes(

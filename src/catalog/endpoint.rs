@@ -65,12 +65,17 @@ impl Endpoint {
         state: Arc<EndpointState>,
         call: (&ServiceName, &Local),
     ) -> Self {
+        let named = instance.named_address();
         let tls = policy.tls.enabled.unwrap_or(instance.secure).then(|| Secure {
             trust: policy.tls.trust.clone(),
-            server_name: policy.tls.server_name.clone(),
+            server_name: policy
+                .tls
+                .server_name
+                .clone()
+                .or_else(|| Some(named.as_ref()?.host().into())),
             peers: None,
         });
-        let address = instance.address.to_string();
+        let address = named.as_ref().unwrap_or(&instance.address).to_string();
         let authority = address.strip_suffix(if tls.is_some() { ":443" } else { ":80" });
         let authority = HeaderValue::from_str(authority.unwrap_or(&address))
             .expect("an address holds only what a header may");

@@ -138,6 +138,7 @@ impl<R: Register> Presence<'_, R> {
     async fn lift_override(&mut self) -> Result<(), Error> {
         self.published = None;
         counted(self.registry.lift_override().await)?;
+        self.standing.change(|facts| facts.places[self.place].listed = None);
         // Even with no override, a registration as UP does not replace OUT_OF_SERVICE.
         if self.read_back().await.is_some_and(|listed| listed.status == Status::OutOfService) {
             counted(self.registry.publish(Status::Starting).await)?;

@@ -132,6 +132,8 @@ impl Instance {
     pub const MTLS_IDENTITY: &str = "outrigger.mtls.identity";
     /// Metadata: the port of its sidecar's `/metrics`.
     pub const METRICS_PORT: &str = "outrigger.metrics.port";
+    /// Metadata: the name under which DNS has the address.
+    pub const HOST: &str = "host";
     /// Metadata: of two backups, the one with the lower number is called first.
     pub const PRIORITY: &str = "priority";
 
@@ -171,6 +173,12 @@ impl Instance {
         let by_ip = self.ip.is_some() && self.ip == address.ip();
         self.address.port() == address.port()
             && (by_ip || self.address.host().eq_ignore_ascii_case(address.host()))
+    }
+
+    /// For one that was found in DNS: the name that `Host` and its certificate have.
+    pub fn named_address(&self) -> Option<Address> {
+        let name = self.metadata.get(Self::HOST).filter(|_| self.back_end == Some(BackEnd::Dns))?;
+        Address::new(name, self.address.port()).ok()
     }
 
     pub fn mtls_address(&self) -> Option<Address> {

@@ -1,6 +1,9 @@
 //! One service's instances, when several registries list it.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{
+    collections::{HashMap, HashSet},
+    sync::Arc,
+};
 
 use crate::model::{Directory, Instance, Instances, Status};
 
@@ -13,15 +16,29 @@ pub enum Combine {
 }
 
 impl Combine {
-    pub(super) fn of(self, directories: &[Directory]) -> Directory {
-        let mut whole = Directory::default();
-        for (name, later) in directories.iter().flatten() {
+    /// A registry that `is_away` hides no other, as what it last said grows stale.
+    pub(super) fn of(
+        self,
+        directories: &[Directory],
+        is_away: impl Fn(usize) -> bool,
+    ) -> Directory {
+        let (mut whole, mut settled) = (Directory::default(), HashSet::new());
+        let lists = directories
+            .iter()
+            .enumerate()
+            .flat_map(|(at, all)| all.iter().map(move |list| (at, list)));
+        for (position, (name, later)) in lists {
             let joined = match whole.get(name) {
                 None => Arc::clone(later),
-                Some(earlier) if self == Self::Union => union(earlier, later),
-                Some(earlier) if earlier.iter().any(|one| one.status == Status::Up) => continue,
+                Some(_) if settled.contains(name) => continue,
                 Some(earlier) => union(earlier, later),
             };
+            if self == Self::First
+                && !is_away(position)
+                && later.iter().any(|one| one.status == Status::Up)
+            {
+                settled.insert(name);
+            }
             whole.insert(name.clone(), joined);
         }
         whole
@@ -69,7 +86,10 @@ mod tests {
         let directories = lists.map(|list| {
             [("svc".parse().unwrap(), list.iter().map(instance).collect())].into_iter().collect()
         });
-        combine.of(&directories)["svc"].iter().map(|one| (one.address.port(), one.status)).collect()
+        combine.of(&directories, |_| false)["svc"]
+            .iter()
+            .map(|one| (one.address.port(), one.status))
+            .collect()
     }
 
     #[test]

@@ -218,7 +218,7 @@ async fn addresses(host: &str, before: Vec<IpAddr>) -> (Records<IpAddr>, Option<
     (whole, failure)
 }
 
-/// A target's weight is shared among its addresses. One that speaks TLS keeps its name instead.
+/// A target's weight is shared among its addresses.
 fn instances(
     named: &Named,
     targets: &[Srv],
@@ -231,19 +231,14 @@ fn instances(
     let mut all = Vec::new();
     for Srv { priority, weight, port, target } in targets {
         let (ips, host) = (&hosts[target], target.trim_end_matches('.'));
-        let keeps_name = is_srv && named.secure;
-        let ips: Vec<_> =
-            if keeps_name { ips.iter().min().into_iter().collect() } else { ips.iter().collect() };
         let weight =
             f64::from(*weight).max(ZERO_WEIGHT) / if is_srv { ips.len() as f64 } else { 1.0 };
         for ip in ips {
-            let address =
-                Address::new(&if keeps_name { host.into() } else { ip.to_string() }, *port);
-            let metadata = [("host", host.to_owned())].into_iter();
+            let address = Address::new(&ip.to_string(), *port);
+            let metadata = [(Instance::HOST, host.to_owned())].into_iter();
             let metadata =
                 metadata.chain(is_srv.then(|| (Instance::PRIORITY, priority.to_string())));
             let instance = address.map_err(|error| error.to_string()).map(|address| Instance {
-                ip: Some(*ip),
                 secure: named.secure,
                 weight,
                 backup: Some(*priority) != first,

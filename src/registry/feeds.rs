@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use tokio::task::JoinSet;
 
 use super::{Discover, Error, Fetched, Listing, backoff, combine::Combine};
-use crate::model::{BackEnd, Directory, Instance, Instances, Status};
+use crate::model::{BackEnd, Directory, Instances, Status};
 
 type Deliver = Box<dyn FnMut(Fetched) + Send>;
 type Following = Pin<Box<dyn Future<Output = ()> + Send>>;
@@ -164,7 +164,8 @@ impl Merger {
         }
         let is_failing = matches!(fetched, Fetched::Failed);
         if self.works[position].replace(!is_failing) != Some(false) && is_failing {
-            self.has_news |= self.forget_health(position);
+            self.forget_health(position);
+            self.has_news |= self.works.contains(&Some(true));
         }
         let mut accounted = HashSet::new();
         if let Fetched::Changed(listing) = fetched {
@@ -173,7 +174,8 @@ impl Merger {
         }
         let is_listed = !self.works.contains(&None) && std::mem::take(&mut self.has_news);
         let listing = is_listed.then(|| {
-            let directory = self.combine.of(&self.directories);
+            let directory =
+                self.combine.of(&self.directories, |at| self.works.get(at) == Some(&Some(false)));
             if self.combine == Combine::First {
                 accounted.extend(self.passed_over(&directory));
             }
@@ -188,11 +190,11 @@ impl Merger {
     }
 
     /// A registry that is away would not tell of an instance's recovery, so it must not keep the
-    /// instance out of the others. Returns whether it had any such.
-    fn forget_health(&mut self, position: usize) -> bool {
-        let stands = |one: &Arc<Instance>| matches!(one.status, Status::Up | Status::OutOfService);
-        let ailing = self.directories[position].values_mut().filter(|all| !all.iter().all(stands));
-        ailing.map(|all| *all = all.iter().filter(|one| stands(one)).cloned().collect()).count() > 0
+    /// instance out of the others.
+    fn forget_health(&mut self, position: usize) {
+        for all in self.directories[position].values_mut() {
+            *all = all.iter().filter(|one| one.status == Status::Up).cloned().collect();
+        }
     }
 
     /// The ids in the lists that `whole` does not draw on, which have not vanished for that.
@@ -236,7 +238,7 @@ mod tests {
         assert_eq!(ports(merger.take(1, changed(Kubernetes, 2))), None);
         assert_eq!(ports(merger.take(0, Fetched::Failed)), Some(vec![1, 2]));
         assert_eq!(ports(merger.take(0, changed(Eureka, 3))), Some(vec![3, 2]));
-        assert_eq!(ports(merger.take(1, Fetched::Failed)), None);
+        assert_eq!(ports(merger.take(1, Fetched::Failed)), Some(vec![3, 2]));
     }
 
     #[test]
@@ -252,6 +254,16 @@ mod tests {
         status(1, Fetched::Unchanged);
         assert_eq!(status(0, changed(Eureka, 1)), Some(Status::Down));
         assert_eq!(status(1, Fetched::Failed), Some(Status::Up));
+    }
+
+    #[test]
+    fn a_first_registry_that_is_away_hides_no_other() {
+        let mut merger =
+            Merger::new(&[Eureka, Nacos], Combine::First, &Directory::default(), false);
+        merger.take(1, changed(Nacos, 2));
+        assert_eq!(ports(merger.take(0, changed(Eureka, 1))), Some(vec![1]));
+        assert_eq!(ports(merger.take(0, Fetched::Failed)), Some(vec![1, 2]));
+        assert_eq!(ports(merger.take(0, changed(Eureka, 1))), Some(vec![1]));
     }
 
     #[test]

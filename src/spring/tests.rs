@@ -433,3 +433,20 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn another_registry_takes_eurekas_place_or_stands_beside_it() {
+    let nacos = "spring.cloud.nacos: {username: u, password: p, discovery: {server-addr: 'n:1', cluster-name: HZ, weight: 2}}\n";
+    let alone = yaml(&format!("{APP}{nacos}eureka.client.enabled: false"));
+    alone.has("nacos=n:1 nacos_auth=u:p nacos_cluster=HZ metadata=weight=2");
+    ["register", "fetch", "register_in"].into_iter().for_each(|flag| alone.lacks(flag));
+
+    let consul = "spring.cloud.consul: {host: c, discovery: {register: false, tags: [a, b]}}\n";
+    let eureka = "eureka.client.service-url.defaultZone: http://e/eureka\n";
+    yaml(&format!("{APP}{nacos}{consul}{eureka}"))
+        .has("consul=http://c:8500 consul_tags=a,b register_in=nacos,eureka");
+    yaml(&format!("{APP}{consul}")).has("register=false");
+    yaml(&format!("{APP}spring.cloud.nacos.config.server-addr: n")).lacks("nacos");
+    yaml(&format!("{APP}spring.cloud.zookeeper: {{connect-string: z, session-timeout: 6s}}"))
+        .has("zookeeper=z lease_duration=6s heartbeat_interval=2s");
+}

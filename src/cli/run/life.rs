@@ -9,6 +9,7 @@ use super::{Ended, Settings, leases::Leases};
 use crate::{
     admin::Sidecar,
     lifecycle::{Signals, Supervised},
+    model::BackEnd,
     proxy::Proxy,
     state::StateDir,
 };
@@ -68,7 +69,10 @@ impl Life<'_> {
     /// A sidecar that only calls drains too: its app got the same signal, and may have last calls.
     async fn stop(self, app: Option<&Supervised>, signal: Signal, skip_drain: bool) -> u8 {
         let Self { settings, sidecar, proxy, leases, state_dir } = self;
-        let held_for = sidecar.standing.facts().drained_since.map(|since| since.elapsed());
+        let facts = sidecar.standing.facts();
+        // Some of Consul's callers go on until the record is gone.
+        let is_heeded = facts.places.iter().all(|place| place.back_end != BackEnd::Consul);
+        let held_for = facts.drained_since.filter(|_| is_heeded).map(|since| since.elapsed());
         sidecar.standing.stop();
         let drain = humantime::format_duration(settings.drain);
         tracing::info!(%drain, "draining; a second signal stops at once");

@@ -6,7 +6,6 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap, HashSet},
-    sync::Arc,
     time::Duration,
 };
 
@@ -32,13 +31,15 @@ use crate::{
     },
 };
 
-const MAX_BLOCKING: usize = 24;
+const MAX_BLOCKING: usize = 8;
 const READS_AT_ONCE: usize = 8;
 const WAIT: Duration = Duration::from_secs(30);
 /// A query is repeated at most this often, once a burst of two is spent.
 const PACE: Duration = Duration::from_millis(250);
+const CHECKS_PACE: Duration = Duration::from_secs(1);
 /// In a large catalog, a change that shows in no check is found by reading every service in turn.
 const SWEEP_PACE: Duration = Duration::from_millis(100);
+const BETWEEN_SWEEPS: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 enum Subject {
@@ -78,7 +79,7 @@ struct State {
     /// What the sweep has yet to read, and whether another must follow.
     unswept: Vec<String>,
     needs_sweep: bool,
-    last_swept: Option<Instant>,
+    next_sweep: Option<Instant>,
 }
 
 impl Discover for Watch {
@@ -119,16 +120,17 @@ impl Watch {
         if state.unswept.is_empty() && std::mem::take(&mut state.needs_sweep) {
             state.unswept = state.names.iter().cloned().collect();
         }
-        let sweep = sleep_until(state.last_swept.map_or(Instant::now(), |at| at + SWEEP_PACE));
+        let sweep = sleep_until(state.next_sweep.unwrap_or_else(Instant::now));
         let mut next = tokio::select! {
-            done = state.blocking.join_next() => done,
-            () = sweep, if !state.unswept.is_empty() => {
-                state.outdated.extend(state.unswept.pop());
-                state.last_swept = Some(Instant::now());
-                None
-            }
-            () = self.mirror.until_settled() => None,
-        };
+                    done = state.blocking.join_next() => done,
+                    () = sweep, if !state.unswept.is_empty() => {
+                        state.outdated.extend(state.unswept.pop());
+                        let pause = if state.unswept.is_empty() { BETWEEN_SWEEPS } else { SWEEP_PACE };
+        state.next_sweep = Some(Instant::now() + pause);
+                        None
+                    }
+                    () = self.mirror.until_settled() => None,
+                };
         while let Some(done) = next {
             let (query, reply) = done.map_err(|error| Error(error.to_string()))?;
             state.blocked_on.remove(&query.subject);
@@ -148,10 +150,8 @@ impl Watch {
         }
         let is_watched = match &query.subject {
             Subject::Names => {
-                if index != query.index {
-                    self.take_names(state, self.parse(&reply)?)?;
-                    state.needs_sweep |= state.is_large && query.index > 0;
-                }
+                self.take_names(state, self.parse(&reply)?)?;
+                state.needs_sweep |= state.is_large && ![0, index].contains(&query.index);
                 true
             }
             Subject::Checks => {
@@ -166,8 +166,16 @@ impl Watch {
             }
             Subject::Service(name) => {
                 let items: Vec<Box<RawValue>> = self.parse(&reply)?;
-                let all = items.iter().filter_map(|item| entry::usable(name, self.instance(item)));
-                self.mirror.set(name, all.collect::<Vec<Arc<_>>>())?;
+                if !(items.is_empty() && reply.is_filtered) {
+                    let all =
+                        items.iter().filter_map(|item| entry::usable(name, self.instance(item)));
+                    self.mirror.set(name, all.collect())?;
+                } else if backoff::is_due("consul is filtered") {
+                    tracing::warn!(
+                        service = name,
+                        "Consul hides a service's instances; --consul-token needs node:read"
+                    );
+                }
                 !state.is_large
             }
         };
@@ -189,8 +197,12 @@ impl Watch {
                 "Consul lists no service, not even itself; --consul-token may be missing"
             );
         }
-        // Its servers' own port speaks no HTTP.
-        let names: BTreeSet<_> = listed.into_keys().filter(|name| name != "consul").collect();
+        // It lists every spelling of a name, and minds none. Its servers' own port speaks no HTTP.
+        let names: BTreeSet<_> = listed
+            .into_keys()
+            .map(|name| name.to_lowercase())
+            .filter(|name| name != "consul")
+            .collect();
         state.names.difference(&names).try_for_each(|gone| self.mirror.set(gone, Vec::new()))?;
         state.outdated.extend(names.difference(&state.names).cloned());
         state.names = names;
@@ -203,7 +215,8 @@ impl Watch {
 
     fn block(&self, state: &mut State, query: Query) {
         if state.blocked_on.insert(query.subject.clone()) {
-            let (start, due) = (query.due, query.due.max(Instant::now() - PACE) + PACE);
+            let pace = if query.subject == Subject::Checks { CHECKS_PACE } else { PACE };
+            let (start, due) = (query.due, (query.due + pace).max(Instant::now()));
             let answered = self.answered(Query { due, ..query });
             state.blocking.spawn(async move {
                 sleep_until(start).await;
@@ -293,7 +306,7 @@ impl State {
         // Under the empty name are the nodes', for the services that have no check of their own.
         let mut digests = HashMap::<String, u64>::new();
         for check in checks {
-            let sum = digests.entry(check.service_name.clone()).or_default();
+            let sum = digests.entry(check.service_name.to_lowercase()).or_default();
             *sum = sum
                 .wrapping_add(digest(check))
                 .wrapping_add(nodes.get(&*check.node).copied().unwrap_or_default());

@@ -30,6 +30,8 @@ pub struct Agent {
 
 struct Reply {
     index: Option<u64>,
+    /// Whether something was left out that the token may not see.
+    is_filtered: bool,
     body: Payload,
 }
 
@@ -63,7 +65,8 @@ impl Agent {
                 .headers
                 .get("x-consul-index")
                 .and_then(|index| index.to_str().ok()?.parse().ok());
-            return Ok(Some(Reply { index, body }));
+            let is_filtered = reply.headers.contains_key("x-consul-results-filtered-by-acls");
+            return Ok(Some(Reply { index, is_filtered, body }));
         }
         let text = String::from_utf8_lossy(&body.to_vec().unwrap_or_default()).into_owned();
         let is_unknown =

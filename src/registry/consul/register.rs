@@ -20,11 +20,20 @@ pub struct Registrar {
     tags: Vec<String>,
     status: Status,
     is_wanted: bool,
+    /// As last read. The agent removes a record that fails for long, and that word with it.
+    is_in_maintenance: bool,
 }
 
 impl Registrar {
     pub fn new(agent: Agent, app: &Registration, tags: Vec<String>) -> Self {
-        Self { agent, app: app.clone(), tags, status: Status::Starting, is_wanted: false }
+        Self {
+            agent,
+            app: app.clone(),
+            tags,
+            status: Status::Starting,
+            is_wanted: false,
+            is_in_maintenance: false,
+        }
     }
 
     async fn put(&self, path: &str, json: Option<Value>) -> Result<Option<Reply>, Error> {
@@ -52,13 +61,18 @@ impl Registrar {
 impl Register for Registrar {
     async fn publish(&mut self, status: Status) -> Result<(), Error> {
         (self.status, self.is_wanted) = (status, status != Status::Starting);
+        let restores = self.is_in_maintenance && !self.update_check().await?;
         if self.is_wanted {
             let record = record::write(&self.app, &self.tags, self.check_status());
             self.agent.expect(self.put("service/register", Some(record)).await?)?;
         }
         // A registration leaves a check that was there as it was.
         self.update_check().await?;
-        if status == Status::OutOfService { self.set_maintenance(true).await } else { Ok(()) }
+        if status == Status::OutOfService || restores {
+            self.set_maintenance(true).await
+        } else {
+            Ok(())
+        }
     }
 
     async fn publish_stop(&mut self) -> Result<(), Error> {
@@ -83,6 +97,7 @@ impl Register for Registrar {
         let status_override =
             names.any(|name| record::is_maintenance(name, id)).then_some(Status::OutOfService);
         Ok(checks[format!("service:{id}")]["Status"].as_str().map(|word| {
+            self.is_in_maintenance = checks.get(format!("_service_maintenance:{id}")).is_some();
             let checked = match self.status {
                 _ if word == "passing" => Status::Up,
                 Status::Starting => Status::Starting,
@@ -93,6 +108,7 @@ impl Register for Registrar {
     }
 
     async fn lift_override(&mut self) -> Result<(), Error> {
+        self.is_in_maintenance = false;
         self.set_maintenance(false).await
     }
 }

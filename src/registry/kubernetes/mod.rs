@@ -101,7 +101,8 @@ struct Scope {
 impl Discover for Watch {
     /// After the first time, it waits for a change.
     async fn fetch(&mut self) -> Result<Option<Listing>, Error> {
-        if self.events.is_empty() {
+        let is_new_list = self.events.is_empty();
+        if is_new_list {
             let (all, namespaces) = (vec![EVERY.to_owned()], &self.cluster.namespaces);
             for scope in if namespaces.contains(&all[0]) { &all } else { namespaces } {
                 self.events.insert(scope.clone(), self.cluster.events(scope));
@@ -112,9 +113,9 @@ impl Discover for Watch {
         self.take_burst().await.inspect_err(|_| self.events.clear())?;
         let directory = self.directory();
         let ids = directory.values().flat_map(|all| all.iter()).map(|one| one.id.clone()).collect();
-        // The cluster never forgets, so whatever is missing has left.
+        // Whatever is missing has left, unless a server has come back with nothing at all.
         let mut accounted = std::mem::replace(&mut self.ids, ids);
-        accounted.retain(|id| !self.ids.contains(id));
+        accounted.retain(|id| !(self.ids.contains(id) || is_new_list && self.ids.is_empty()));
         Ok(Some(Listing { directory, accounted }))
     }
 }

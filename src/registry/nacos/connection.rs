@@ -83,6 +83,10 @@ impl From<Failure> for Error {
     }
 }
 
+pub fn lost() -> Error {
+    Error("the connection to Nacos is lost".into())
+}
+
 /// Takes the `serviceInfo` of each push.
 pub type Listener = Arc<dyn Fn(&Value) + Send + Sync>;
 

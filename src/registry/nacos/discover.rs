@@ -14,7 +14,11 @@ use tokio::{
     time::{Instant, sleep_until},
 };
 
-use super::{Cluster, connection::Connection, record};
+use super::{
+    Cluster,
+    connection::{self, Connection},
+    record,
+};
 use crate::{
     document::items,
     model::Instance,
@@ -82,7 +86,7 @@ impl Discover for Watch {
         };
         tokio::select! {
             biased;
-            () = session.connection.closed.cancelled() => return Err(Error("the connection to Nacos is lost".into())),
+            () = session.connection.closed.cancelled() => return Err(connection::lost()),
             () = sleep_until(session.next_look) => self.look(&mut session).await?,
             () = session.inbox.has_news.notified() => {}
             () = self.mirror.until_settled() => {}

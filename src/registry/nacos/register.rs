@@ -7,7 +7,7 @@ use tokio::time::{Instant, sleep};
 
 use super::{
     Cluster,
-    connection::{Connection, Failure, NO_HANDLER},
+    connection::{self, Connection, Failure, NO_HANDLER},
     record,
 };
 use crate::{
@@ -78,7 +78,8 @@ impl Registrar {
     }
 
     /// A server leaves out whatever is not enabled.
-    async fn is_listed(&self, connection: &Connection) -> Result<bool, Error> {
+    async fn is_listed(&self) -> Result<bool, Error> {
+        let connection = self.open_connection().ok_or_else(connection::lost)?;
         let fields =
             self.cluster.about(&self.app.name, json!({"cluster": "", "healthyOnly": false}));
         let reply = connection.requests.ask("ServiceQueryRequest", &fields).await?;
@@ -98,7 +99,20 @@ impl Register for Registrar {
         }
         self.was_disabled = !enabled;
         self.tell("registerInstance", enabled).await?;
+        if !enabled {
+            // Once an operator has edited an instance, their `enabled` stands over its own.
+            sleep(CACHED_FOR).await;
+            if self.is_listed().await? {
+                self.cancel().await?;
+            }
+        }
         self.published = Some((status, Instant::now()));
+        Ok(())
+    }
+
+    async fn publish_stop(&mut self) -> Result<(), Error> {
+        self.cancel().await?;
+        self.published = Some((Status::Down, Instant::now()));
         Ok(())
     }
 
@@ -117,19 +131,18 @@ impl Register for Registrar {
 
     /// An operator's doing cannot be read. It shows in that registering again does not help.
     async fn read_back(&mut self) -> Result<Option<Listed>, Error> {
-        let (Some(connection), Some((status, at))) = (self.open_connection(), self.published)
-        else {
+        let (Some(_), Some((status, at))) = (self.open_connection(), self.published) else {
             return Ok(None);
         };
         if status != Status::Up {
             self.is_overridden = false;
         } else if at.elapsed() >= CACHED_FOR {
-            let mut is_listed = self.is_listed(connection).await?;
+            let mut is_listed = self.is_listed().await?;
             if !is_listed && !self.is_overridden {
                 self.tell("registerInstance", true).await?;
                 sleep(CACHED_FOR).await;
-                let Some(connection) = self.open_connection() else { return Ok(None) };
-                is_listed = self.is_listed(connection).await?;
+
+                is_listed = self.is_listed().await?;
             }
             self.is_overridden = !is_listed;
         }

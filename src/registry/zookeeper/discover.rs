@@ -56,7 +56,7 @@ impl Watch {
 
     async fn read_all(&mut self) -> Result<(Client, PersistentWatcher), Error> {
         let client = self.ensemble.connect(SESSION_TIMEOUT).await?;
-        let root = if self.ensemble.root.is_empty() { "/" } else { &self.ensemble.root };
+        let root = self.ensemble.root();
         let watcher = answer(client.watch(root, AddWatchMode::PersistentRecursive)).await;
         let (watcher, services) =
             (watcher.map_err(explain)?, children(&client, root).await.map_err(explain)?);

@@ -27,6 +27,10 @@ pub struct Ensemble {
 }
 
 impl Ensemble {
+    fn root(&self) -> &str {
+        if self.root.is_empty() { "/" } else { &self.root }
+    }
+
     async fn connect(&self, session_timeout: Duration) -> Result<Client, Error> {
         let mut connector = Client::connector()
             .with_session_timeout(session_timeout)

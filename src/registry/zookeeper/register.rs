@@ -48,9 +48,13 @@ impl Registrar {
         if let Some((_, _, true)) = node {
             return answer(client.set_data(&self.path, data, None)).await.map(drop);
         }
-        let acls = self.acls(client).await;
+        let acls = self.acls(client).await?;
         let parent = self.path.rsplit_once('/').map_or("/", |(parent, _)| parent);
-        answer(client.mkdir(parent, &CreateMode::Container.with_acls(Acls::new(&acls)))).await?;
+        // A login may have rights only within its service.
+        if answer(client.check_stat(parent)).await?.is_none() {
+            answer(client.mkdir(parent, &CreateMode::Container.with_acls(Acls::new(&acls))))
+                .await?;
+        }
         // An earlier session's node would go with that session, so it is replaced in one step.
         let mut step = client.new_multi_writer();
         if node.is_some() {
@@ -61,15 +65,17 @@ impl Registrar {
     }
 
     /// ZooKeeper inherits nothing, so new nodes are given what the root allows, or are left open.
-    async fn acls(&self, client: &Client) -> Vec<Acl> {
-        let of_root = answer(client.get_acl(&self.ensemble.root)).await;
-        let mut acls = of_root.map_or_else(|_| Acls::anyone_all().to_vec(), |(acls, _)| acls);
+    async fn acls(&self, client: &Client) -> Result<Vec<Acl>, zk::Error> {
+        let mut acls = match answer(client.get_acl(self.ensemble.root())).await {
+            Err(zk::Error::NoNode) => Acls::anyone_all().to_vec(),
+            other => other?.0,
+        };
         // Only an administrator is shown the digests.
         acls.retain(|acl| acl.scheme() != "digest" || !acl.id().ends_with(":x"));
         acls.extend(
             self.ensemble.login.as_ref().map(|_| Acl::new(Permission::ALL, AuthId::authed())),
         );
-        acls
+        Ok(acls)
     }
 }
 

@@ -125,3 +125,19 @@ fn the_demo_shows_its_three_scenes_without_a_failed_call() {
         "{output}"
     );
 }
+
+#[test]
+fn a_registrys_flag_is_refused_with_what_to_write_instead() {
+    for (flags, expected) in [
+        ("--zookeeper me:secret@zk", "give a login with --zookeeper-auth"),
+        ("--zookeeper zk/a/../b", "cannot be a node's name"),
+        ("--nacos me:secret#1@nacos", "percent-encoded"),
+        ("--dns-service db", "SERVICE=HOST:PORT"),
+        ("--dns-service db=10.0.0.1:80", "under `endpoints`"),
+        ("--registry-order nacso", "did you mean \"nacos\""),
+        ("--name a --app-port 1 --register-in consul", "--register-in consul needs --consul"),
+    ] {
+        let (code, output) = finish(&mut outrigger(&format!("run {ANY_PORTS} {flags}")));
+        assert!(code != 0 && output.contains(expected) && !output.contains("secret"), "{output}");
+    }
+}

@@ -12,8 +12,8 @@ HERE = Path(__file__).parent
 class Mesh:
     """Starts the parts that a test needs, and kills them after it."""
 
-    def __init__(self, directory):
-        self.directory = directory
+    def __init__(self, directory, patch):
+        self.directory, self.patch = directory, patch
         self.processes = []
 
     def own(self, process):
@@ -48,8 +48,8 @@ class Mesh:
 
 
 @pytest.fixture
-def mesh(tmp_path):
-    mesh = Mesh(tmp_path)
+def mesh(tmp_path, monkeypatch):
+    mesh = Mesh(tmp_path, monkeypatch)
     yield mesh
     for process in mesh.processes:
         process.kill()

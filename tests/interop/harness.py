@@ -2,6 +2,7 @@
 
 import json
 import os
+import random
 import re
 import socket
 import subprocess
@@ -9,6 +10,9 @@ import threading
 import time
 import urllib.error
 import urllib.request
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 PATIENCE = 60
@@ -43,6 +47,29 @@ def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         return probe.getsockname()[1]
+
+
+def lasting_port(*offsets):
+    """For a server that restarts, or needs ports at `offsets` from its first too.
+
+    The system would lend one of its own choosing to any connection while the server is down.
+    """
+    while True:
+        port = random.randrange(17000, 31000)
+        with suppress(OSError):
+            for offset in [0, *offsets]:
+                socket.create_server(("127.0.0.1", port + offset)).close()
+            return port
+
+
+def self_signed(directory, name):
+    """The paths of a certificate and its key."""
+    certificate, key = directory / "own.crt", directory / "own.key"
+    new = ["req", "-x509", "-newkey", "rsa:2048", "-nodes", "-keyout", key, "-out", certificate]
+    names = ["-subj", "/CN=own", "-addext", f"subjectAltName={name}"]
+    leaf = ["-addext", "basicConstraints=CA:FALSE"]
+    subprocess.run(["openssl", *new, *names, *leaf], check=True, capture_output=True)
+    return certificate, key
 
 
 def registered(eureka, app, headers=None):
@@ -132,3 +159,46 @@ def spring_client(eureka, name):
         "--eureka.instance.hostname=127.0.0.1",
         "--spring.cloud.loadbalancer.cache.enabled=false",
     ]
+
+
+def instances(sidecar, service):
+    """What a sidecar knows of a service's instances, by address."""
+    status, body = http(sidecar.url(f"/services/{service}", "admin-listen"))
+    listed = json.loads(body)["instances"] if status == 200 else None
+    return {instance["address"]: instance for instance in listed or []}
+
+
+def serving(sidecar, service):
+    return {at for at, one in instances(sidecar, service).items() if one["status"] == "UP"}
+
+
+def answers(sidecar, service, calls=40):
+    """How often each app answers."""
+    return Counter(http(sidecar.url(f"/{service}/"))[1].split()[0] for _ in range(calls))
+
+
+def metric(sidecar, series):
+    found = re.search(
+        rf"^{re.escape(series)} (\S+)", http(sidecar.url("/metrics", "status-listen"))[1], re.M
+    )
+    return float(found[1]) if found else None
+
+
+@contextmanager
+def no_failed_call(url):
+    """Calls `url` for as long as the block runs."""
+    done, results = threading.Event(), []
+
+    def call():
+        while not done.wait(0.01):
+            results.append(http(url))
+
+    with ThreadPoolExecutor(1) as pool:
+        calling = pool.submit(call)
+        try:
+            yield
+            eventually(lambda: results or calling.done())
+        finally:
+            done.set()
+        calling.result()
+    assert [result for result in results if result[0] != 200] == []

@@ -1,0 +1,328 @@
+"""Every kind of registry behind one interface, each with credentials where it has any."""
+
+import json
+import os
+import signal
+import sys
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from urllib.parse import urlencode
+
+import consul
+from harness import JVM_PATIENCE, QUICK, TRAINS, Eureka, Process, eventually, http, lasting_port
+from kazoo.client import KazooClient
+from kazoo.security import make_digest_acl
+
+HERE = Path(__file__).parent
+SECRET, WRONG = "right-Secret1", "wrong-Secret2"
+JSON = {"Content-Type": "application/json"}
+
+
+class Registry:
+    """It starts empty each time, on the same port."""
+
+    def __init__(self, mesh):
+        self.mesh, self.port, self.starts = mesh, lasting_port(1000, 1001, -1000), 0
+
+    def start(self):
+        self.starts += 1
+        home = self.mesh.directory / f"registry-{self.port}-{self.starts}"
+        home.mkdir()
+        self.run(home)
+        return self
+
+    def serve(self, *command):
+        self.process = self.mesh.own(Process(*command))
+        return self.process
+
+    def kill(self):
+        self.process.kill()
+
+    @contextmanager
+    def frozen(self):
+        self.process.popen.send_signal(signal.SIGSTOP)
+        yield
+        self.process.popen.send_signal(signal.SIGCONT)
+
+    def sidecar(self, *flags, secret=SECRET):
+        return self.mesh.sidecar(*QUICK[:2], *self.flags(secret), *flags)
+
+    def join(self, name, *flags, label="app"):
+        return Member(self, name, label, flags)
+
+
+class Member:
+    """An app with a sidecar."""
+
+    def __init__(self, registry, name, label, flags):
+        self.app = registry.mesh.app(label)
+        own = [f"--name={name}", f"--app-port={self.app.port}", "--health-url=/health"]
+        timing = ["--heartbeat-interval=2s", "--drain=0"]
+        self.sidecar = registry.sidecar(*own, "--advertise=127.0.0.1", *timing, *flags)
+        self.address = f"127.0.0.1:{self.app.port}"
+
+    def set_health(self, status):
+        http(f"http://{self.address}/health", "POST", body=status.encode())
+
+    def standing(self):
+        return json.loads(http(self.sidecar.url("/service-registry", "admin-listen"))[1])
+
+    def leave(self):
+        self.sidecar.popen.terminate()
+        assert self.sidecar.popen.wait() == 0
+
+
+class EurekaRegistry(Registry):
+    name, advice = "eureka", "put the credentials in the URL"
+
+    def run(self, _home):
+        login = ["--spring.security.user.name=mesh", f"--spring.security.user.password={SECRET}"]
+        self.process = self.mesh.own(Eureka(TRAINS[0], f"--server.port={self.port}", *login))
+        self.process.ready()
+
+    def flags(self, secret=SECRET):
+        return [f"--eureka=http://mesh:{secret}@127.0.0.1:{self.port}/eureka"]
+
+    def add_malformed(self, name):
+        owner = "com.netflix.appinfo.InstanceInfo$DefaultDataCenterInfo"
+        record = {"instanceId": "odd", "app": name.upper(), "vipAddress": name, "status": "UP"}
+        record |= {"hostName": "no host", "ipAddr": "no ip", "port": {"$": 0, "@enabled": "true"}}
+        record["dataCenterInfo"] = {"@class": owner, "name": "MyOwn"}
+        url, body = f"http://127.0.0.1:{self.port}/eureka/apps/{name}", {"instance": record}
+        login = {"Authorization": "Basic bWVzaDpyaWdodC1TZWNyZXQx"}
+        assert http(url, "POST", JSON | login, json.dumps(body).encode())[0] == 204
+
+
+class Nacos(Registry):
+    """r-nacos, or Alibaba's own server if NACOS_JAR names one."""
+
+    name, advice, token_seconds = "nacos", "check --nacos-auth", 3600
+
+    def run(self, home):
+        if jar := os.environ.get("NACOS_JAR"):
+            self.run_java(jar, home)
+        else:
+            settings = {
+                "HTTP_PORT": self.port,
+                "GRPC_PORT": self.port + 1000,
+                "HTTP_CONSOLE_PORT": 0,
+                "SDK_HOST": "127.0.0.1",
+                "DATA_DIR": home,
+                "ENABLE_OPEN_API_AUTH": "true",
+                "INIT_ADMIN_USERNAME": "nacos",
+                "INIT_ADMIN_PASSWORD": SECRET,
+                "API_LOGIN_TIMEOUT": self.token_seconds,
+            }
+            self.serve("env", *[f"RNACOS_{k}={v}" for k, v in settings.items()], "rnacos")
+        eventually(self.token, JVM_PATIENCE, pause=0.5)
+
+    def run_java(self, jar, home):
+        auth = {"enabled": "true", "system.type": "nacos", "caching.enabled": "false"}
+        auth |= {"server.identity.key": "k", "server.identity.value": "v"}
+        auth["plugin.nacos.token.secret.key"] = "QUJD" * 16
+        auth["plugin.nacos.token.expire.seconds"] = self.token_seconds
+        settings = {f"nacos.core.auth.{key}": value for key, value in auth.items()}
+        settings |= {"nacos.standalone": "true", "nacos.home": home, "server.port": self.port}
+        settings |= {"nacos.server.main.port": self.port, "nacos.deployment.type": "server"}
+        settings["nacos.core.api.compatibility.admin.enabled"] = "true"
+        settings["nacos.core.api.compatibility.console.enabled"] = "true"
+        for key in ["server.address", "nacos.server.ip", "nacos.remote.grpc.listen.ip"]:
+            settings[key] = "127.0.0.1"
+        (home / "conf").mkdir()
+        lines = "".join(f"{key}={value}\n" for key, value in settings.items())
+        (home / "conf/application.properties").write_text(lines)
+        options = [f"-D{key}={value}" for key, value in settings.items()]
+        for package in ["lang", "lang.reflect", "util"]:
+            options.append(f"--add-opens=java.base/java.{package}=ALL-UNNAMED")
+        server = self.serve("java", "-XX:TieredStopAtLevel=1", "-Xmx512m", *options, "-jar", jar)
+        server.printed("started successfully", JVM_PATIENCE)
+        self.send("POST", "v1/auth/users/admin", password=SECRET)
+
+    def send(self, method, path, **fields):
+        form = {"Content-Type": "application/x-www-form-urlencoded"}
+        url, text = f"http://127.0.0.1:{self.port}/nacos/{path}", urlencode(fields)
+        return http(f"{url}?{text}", method, form, None if method == "GET" else text.encode())
+
+    def token(self):
+        with suppress(OSError, ValueError):
+            answer = self.send("POST", "v1/auth/login", username="nacos", password=SECRET)
+            return json.loads(answer[1]).get("accessToken")
+
+    def instance(self, method, name, address, path="", **fields):
+        """Nacos's HTTP API, as an operator's script uses it."""
+        ip, port = address.split(":")
+        fields |= {"serviceName": name, "ip": ip, "port": port, "accessToken": self.token()}
+        status, text = self.send(method, f"v1/ns/instance{path}", **fields)
+        assert status == 200, text
+        return text
+
+    def flags(self, secret=SECRET):
+        return [f"--nacos=127.0.0.1:{self.port}", f"--nacos-auth=nacos:{secret}"]
+
+    def spring_options(self):
+        own = {"enabled": "true", "server-addr": f"127.0.0.1:{self.port}", "ip": "127.0.0.1"}
+        own |= {"username": "nacos", "password": SECRET}
+        return [f"--spring.cloud.nacos.discovery.{key}={value}" for key, value in own.items()]
+
+    def add_malformed(self, name):
+        self.instance("POST", name, "no/host:80")
+
+
+class Consul(Registry):
+    name, advice = "consul", "--consul-token needs"
+
+    def run(self, _home):
+        self.serve(sys.executable, HERE / "consul_stand_in.py", self.port, SECRET).printed("ready")
+        self.client = consul.Consul("127.0.0.1", self.port, token=SECRET)
+
+    def flags(self, secret=SECRET):
+        return [f"--consul=http://127.0.0.1:{self.port}", f"--consul-token={secret}"]
+
+    def spring_options(self):
+        own = {"enabled": "true", "port": self.port, "discovery.acl-token": SECRET}
+        own |= {"discovery.hostname": "127.0.0.1", "discovery.heartbeat.enabled": "true"}
+        own |= {"host": "127.0.0.1", "discovery.query-passing": "true"}
+        return [f"--spring.cloud.consul.{key}={value}" for key, value in own.items()]
+
+    def add_malformed(self, name):
+        service = {"ID": "odd", "Service": name, "Port": 0, "Address": "no host"}
+        self.client.catalog.register("other", "127.0.0.1", service)
+
+
+class ZooKeeper(Registry):
+    name, advice, is_closed = "zookeeper", "check --zookeeper-auth", True
+
+    def run(self, home):
+        settings = {"tickTime": 500, "maxSessionTimeout": 60000, "dataDir": home}
+        settings |= {"clientPort": self.port, "clientPortAddress": "127.0.0.1"}
+        settings |= {"admin.enableServer": "false", "maxClientCnxns": 0}
+        (home / "zoo.cfg").write_text("".join(f"{k}={v}\n" for k, v in settings.items()))
+        jars = "/usr/share/java/zookeeper.jar:/usr/share/java/slf4j-simple.jar"
+        main = "org.apache.zookeeper.server.ZooKeeperServerMain"
+        self.serve("java", "-XX:TieredStopAtLevel=1", "-cp", jars, main, home / "zoo.cfg")
+        if self.is_closed:
+            with self.client() as client:
+                client.ensure_path("/services")
+                client.set_acls("/services", [make_digest_acl("mesh", SECRET, all=True)])
+        else:
+            with self.client():
+                pass
+
+    @contextmanager
+    def client(self):
+        client = KazooClient(f"127.0.0.1:{self.port}", auth_data=[("digest", f"mesh:{SECRET}")])
+        client.start(JVM_PATIENCE)
+        try:
+            yield client
+        finally:
+            client.stop()
+            client.close()
+
+    def flags(self, secret=SECRET):
+        login = [f"--zookeeper-auth=mesh:{secret}"] if self.is_closed else []
+        return [f"--zookeeper=127.0.0.1:{self.port}", *login]
+
+    def spring_options(self):
+        own = {"enabled": "true", "connect-string": f"127.0.0.1:{self.port}"}
+        own["discovery.instance-host"] = "127.0.0.1"
+        return [f"--spring.cloud.zookeeper.{key}={value}" for key, value in own.items()]
+
+    def add_malformed(self, name):
+        with self.client() as client:
+            client.create(f"/services/{name}/odd", b"\xff{no json", makepath=True)
+
+
+class OpenZooKeeper(ZooKeeper):
+    is_closed = False
+
+
+class Listed(Registry):
+    """One that takes no registrations. It is told of its members, and forgets them on a restart."""
+
+    def __init__(self, mesh):
+        super().__init__(mesh)
+        self.members = []
+
+    def join(self, name, label="app"):
+        self.members.append(Entry(self, name, self.mesh.app(label)))
+        self.tell()
+        return self.members[-1]
+
+
+class Entry:
+    def __init__(self, registry, name, app):
+        self.registry, self.name, self.app, self.is_up = registry, name, app, True
+        self.address = f"127.0.0.1:{app.port}"
+
+    def set_health(self, status):
+        self.is_up = status == "UP"
+        self.registry.tell()
+
+    def leave(self):
+        self.registry.members.remove(self)
+        self.registry.tell()
+
+
+class Kubernetes(Listed):
+    name, advice = "kubernetes", "the account needs list and watch"
+
+    def run(self, _home):
+        self.serve(sys.executable, HERE / "api_stand_in.py", self.port, SECRET).printed("ready")
+
+    def flags(self, secret=SECRET):
+        config = self.mesh.directory / f"kubeconfig-{secret}"
+        parts = {"cluster": {"server": f"http://127.0.0.1:{self.port}"}, "user": {"token": secret}}
+        parts["context"] = {"cluster": "it", "user": "it", "namespace": "shop"}
+        lists = {f"{kind}s": [{"name": "it", kind: part}] for kind, part in parts.items()}
+        config.write_text(json.dumps(lists | {"current-context": "it"}))
+        self.mesh.patch.setenv("KUBECONFIG", str(config))
+        return ["--kubernetes"]
+
+    def put(self, key, name, port, endpoints):
+        labels = {"kubernetes.io/service-name": name}
+        stored = {"apiVersion": "discovery.k8s.io/v1", "kind": "EndpointSlice"}
+        stored["metadata"] = {"name": key, "namespace": "shop", "labels": labels}
+        stored |= {"addressType": "IPv4", "ports": [{"port": port}], "endpoints": endpoints}
+        http(f"http://127.0.0.1:{self.port}/", "PUT", JSON, json.dumps(stored).encode())
+
+    def tell(self):
+        self.told = {*getattr(self, "told", []), *self.members}
+        for one in self.told:
+            pod = {"addresses": ["127.0.0.1"], "conditions": {"ready": one.is_up}}
+            pod["targetRef"] = {"kind": "Pod", "name": f"pod-{one.app.port}"}
+            listed = [pod] if one in self.members else []
+            self.put(f"slice-{one.app.port}", one.name, one.app.port, listed)
+
+    def add_malformed(self, name):
+        self.put("odd", name, 80, [{"addresses": ["no host"]}])
+
+
+class Dns(Listed):
+    """dnsmasq, with SRV records for `svc`. It reads those only at its start."""
+
+    name, odd = "dns", ()
+
+    def run(self, _home):
+        self.answer()
+
+    def answer(self, *options, ttl=1):
+        if hasattr(self, "process"):
+            self.kill()
+        alone = ["--no-daemon", "--no-resolv", "--no-hosts", "--conf-file=/dev/null"]
+        where = ["--bind-interfaces", "--listen-address=127.0.0.1", f"--port={self.port}"]
+        zone = ["--local=/mesh.test/", f"--local-ttl={ttl}", "--log-queries"]
+        self.serve("dnsmasq", *alone, *where, *zone, *options).printed("started")
+
+    def tell(self):
+        up = [one for one in self.members if one.is_up]
+        records = [
+            f"--srv-host=_{one.name}._tcp.mesh.test,a.mesh.test,{one.app.port}" for one in up
+        ]
+        self.answer("--host-record=a.mesh.test,127.0.0.1", *records, *self.odd)
+
+    def flags(self, _secret=None):
+        return [f"--dns-server=127.0.0.1:{self.port}", "--dns-service=svc=_svc._tcp.mesh.test."]
+
+    def add_malformed(self, name):
+        self.odd = [f"--srv-host=_{name}._tcp.mesh.test,a.mesh.test,0"]
+        self.tell()

@@ -1,0 +1,103 @@
+"""What holds for every kind of registry."""
+
+import pytest
+from harness import answers, eventually, http, instances, metric, no_failed_call, serving
+from registries import WRONG, Consul, Dns, EurekaRegistry, Kubernetes, Listed, Nacos, ZooKeeper
+
+GUARDED = [EurekaRegistry, Nacos, Consul, ZooKeeper, Kubernetes]
+ALL = [*GUARDED, Dns]
+
+
+def kinds(of):
+    return pytest.mark.parametrize("kind", of, ids=lambda kind: kind.name)
+
+
+def is_up(sidecar, registry):
+    return metric(sidecar, f'outrigger_registry_up{{registry="{registry.name}"}}')
+
+
+@kinds(ALL)
+def test_instances_appear_go_down_return_and_leave_beside_a_malformed_one(mesh, kind):
+    registry = kind(mesh).start()
+    direct = registry.sidecar()
+    control = mesh.control(*registry.flags(), "--fetch-interval=200ms")
+    streamed = mesh.sidecar("--control", control.url())
+
+    def all_see(*members):
+        for caller in [direct, streamed]:
+            eventually(lambda c=caller: serving(c, "svc") == {one.address for one in members})
+
+    a, b = registry.join("svc", label="a"), registry.join("svc", label="b")
+    all_see(a, b)
+    for caller in [direct, streamed]:
+        assert instances(caller, "svc")[a.address]["source"] == registry.name
+        eventually(lambda c=caller: set(answers(c, "svc")) == {"a", "b"})
+
+    with no_failed_call(direct.url("/svc/")):
+        registry.add_malformed("svc")
+        eventually(lambda: metric(direct, "outrigger_registry_skipped_instances_total"))
+        direct.printed("skipped an")
+        a.set_health("DOWN")
+        all_see(b)
+        assert set(answers(direct, "svc")) == {"b"}
+        a.set_health("UP")
+        all_see(a, b)
+        b.leave()
+        all_see(a)
+        eventually(lambda: b.address not in instances(direct, "svc"))
+    if kind is not Dns:
+        # Not even the last one is held on to, when the registry tells of its going.
+        a.leave()
+        all_see()
+
+
+@kinds(ALL)
+def test_no_call_fails_while_the_registry_hangs_is_gone_or_starts_empty(mesh, kind):
+    registry = kind(mesh).start()
+    caller, first = registry.sidecar(), registry.join("svc")
+    eventually(lambda: serving(caller, "svc") == {first.address})
+
+    with no_failed_call(caller.url("/svc/")):
+        with registry.frozen():
+            # One that starts now has nothing to wait on, and so finds out soon.
+            late = registry.sidecar()
+            eventually(lambda: is_up(late, registry) == 0)
+        eventually(lambda: serving(late, "svc") == {first.address})
+
+        registry.kill()
+        eventually(lambda: is_up(caller, registry) == 0)
+        registry.start()
+        if not isinstance(registry, Listed):
+            eventually(lambda: is_up(caller, registry) == 1)
+        second = registry.join("svc")
+        fresh = registry.sidecar()
+        for sidecar in [fresh, caller]:
+            eventually(lambda s=sidecar: serving(s, "svc") == {first.address, second.address})
+
+
+@kinds(GUARDED)
+def test_wrong_credentials_are_named_as_the_cause_and_never_logged(mesh, kind):
+    registry = kind(mesh).start()
+    own = [] if isinstance(registry, Listed) else ["--name=svc", f"--app-port={mesh.app().port}"]
+    sidecar = registry.sidecar(*own, "--log-level=trace", secret=WRONG)
+    sidecar.printed(f"cannot fetch the registry.*{registry.advice}")
+    if own:
+        sidecar.printed(f"cannot register.*{registry.advice}")
+        assert registry.advice in http(sidecar.url("/service-registry", "admin-listen"))[1]
+    assert is_up(sidecar, registry) == 0
+    assert http(sidecar.url("/live", "status-listen"))[0] == 200
+    assert WRONG not in "".join(sidecar.lines) + http(sidecar.url("/status", "admin-listen"))[1]
+
+
+@kinds([Nacos, Consul, ZooKeeper])
+def test_a_drain_and_a_killed_sidecar_reach_the_callers(mesh, kind):
+    registry = kind(mesh).start()
+    caller, member = registry.sidecar(), registry.join("svc")
+    eventually(lambda: serving(caller, "svc"))
+    assert http(member.sidecar.url("/drain", "admin-listen"), "POST")[0] == 200
+    eventually(lambda: not serving(caller, "svc"))
+    assert member.standing()["registries"][registry.name]["status"] == "OUT_OF_SERVICE"
+    http(member.sidecar.url("/service-registry?status=UP", "admin-listen"), "POST")
+    eventually(lambda: serving(caller, "svc"))
+    member.sidecar.kill()
+    eventually(lambda: not serving(caller, "svc"))

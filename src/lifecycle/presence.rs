@@ -130,7 +130,7 @@ impl<R: Register> Presence<'_, R> {
         if facts.hold.is_some() {
             self.standing.change(|now| now.places[self.place].knows_of_hold = now.hold.is_some());
         }
-        tracing::info!(registry = self.name, status = %wanted, "registered");
+        tracing::info!(status = %wanted, registry = self.name, "registered");
         self.read_back().await;
         Ok(())
     }

@@ -2,20 +2,38 @@
 
 import argparse
 import os
+import resource
 import subprocess
 import sys
 
-from . import cost, deploy, faults, footprint, mtls, streams, system
+from . import cost, deploy, faults, footprint, idle, layout, mtls, protocols, scale, streams, system
 from .proxies import PROXIES
 
-SUITES = ("cost", "mtls", "faults", "streams", "deploy", "footprint", "control")
+SUITES = (
+    "cost",
+    "latency",
+    "grpc",
+    "large",
+    "scale",
+    "idle",
+    "mtls",
+    "faults",
+    "streams",
+    "deploy",
+    "footprint",
+    "control",
+)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="benches/run", description="Compare with peers.")
-    parser.add_argument("suite", nargs="?", choices=SUITES, help="default: all of them")
     parser.add_argument(
-        "--rounds", type=int, help="default: 19 for cost, 9 for mtls, 2 for faults, 3 for footprint"
+        "suite", nargs="?", choices=[*SUITES, "layout"], help="default: all but layout"
+    )
+    parser.add_argument(
+        "--rounds",
+        type=int,
+        help="default: 19 for cost, 2 for faults, 3 for footprint, and otherwise 9",
     )
     parser.add_argument("--seconds", type=int, default=2, help="length of a round of cost")
     parser.add_argument("--only", nargs="+", choices=PROXIES, default=list(PROXIES))
@@ -23,9 +41,25 @@ def main() -> None:
     if len(os.sched_getaffinity(0)) < 2:
         sys.exit("the benchmarks need two cores")
 
+    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (min(most_files, 65536), most_files))
+
+    if options.suite == "layout":
+        layout.run()
     if options.suite in (None, "cost"):
         chains = {name: cost.alone(name) for name in options.only}
         cost.run("Cost", chains, options.rounds or 19, options.seconds)
+    others = {
+        "latency": protocols.latency,
+        "grpc": protocols.grpc,
+        "large": protocols.large,
+        "scale": scale.run,
+    }
+    for name, suite in others.items():
+        if options.suite in (None, name):
+            suite(options.rounds or 9, options.seconds)
+    if options.suite in (None, "idle"):
+        idle.run()
     if options.suite in (None, "mtls"):
         cost.run("Mutual TLS", mtls.CHAINS, options.rounds or 9, options.seconds)
     if options.suite in (None, "faults"):

@@ -5,7 +5,7 @@ import subprocess
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from dataclasses import astuple, dataclass
 from http.client import HTTPConnection
 from pathlib import Path
@@ -16,6 +16,7 @@ from .proxies import PROXIES, nginx_with
 
 CONNECTIONS = 64
 BODY_BYTES = 1024
+LARGE_BYTES = 1 << 20
 
 # Only `done` is defined, so wrk runs no Lua for a request.
 REPORT = """
@@ -37,13 +38,19 @@ class Round:
     rss_mib: float
 
 
-def load(directory: Path, port: int, seconds: int) -> tuple[int, int, int]:
-    """Requests made, and the median and 99th percentile of their latency in microseconds."""
+# Requests made, and the median and 99th percentile of their latency in microseconds.
+Tally = tuple[int, int, int]
+Load = Callable[[Path, int, int], Tally]
+
+
+def load(
+    directory: Path, port: int, seconds: int, connections: int = CONNECTIONS, path: str = "item"
+) -> Tally:
     script = directory / "report.lua"
     script.write_text(REPORT)
     pinned = ["taskset", "--cpu-list", str(system.LOAD_CORE)]
-    wrk = ["wrk", "-t1", f"-c{CONNECTIONS}", f"-d{seconds}s", "-s", str(script)]
-    url = f"http://127.0.0.1:{port}/origin/item"
+    wrk = ["wrk", "-t1", f"-c{connections}", f"-d{seconds}s", "--timeout=10s", "-s", str(script)]
+    url = f"http://127.0.0.1:{port}/origin/{path}"
     output = subprocess.check_output([*pinned, *wrk, url], text=True)
     requests, errors, p50, p99 = json.loads(output.splitlines()[-1])
     if errors or not requests:
@@ -83,7 +90,24 @@ def scraping(port: str) -> Iterator[None]:
         scraper.result()
 
 
-def measure(chain: Chain, directory: Path, origin: int, seconds: int) -> Round:
+@contextmanager
+def nginx_origin(directory: Path, site: str, listen: str = "127.0.0.1:{}") -> Iterator[int]:
+    port = system.free_port()
+    server = f"server {{ listen {listen.format(port)}; {site} }}"
+    with system.serving(nginx_with(directory, f"origin{port}", server), system.LOAD_CORE, port):
+        yield port
+
+
+def origin(directory: Path, listen: str = "127.0.0.1:{}") -> AbstractContextManager[int]:
+    """It answers 1 KiB, or 1 MiB to a path that ends in `large`."""
+    (directory / "large").write_bytes(bytes(LARGE_BYTES))
+    large = f"location ~ large$ {{ sendfile on; root {directory}; try_files /large =404; }}"
+    return nginx_origin(
+        directory, f'{large} location / {{ return 200 "{"x" * BODY_BYTES}"; }}', listen
+    )
+
+
+def measure(chain: Chain, directory: Path, origin: int, seconds: int, load: Load) -> Round:
     with ExitStack() as stack:
         pids = []
         for command, port in chain(directory, origin):
@@ -98,20 +122,22 @@ def measure(chain: Chain, directory: Path, origin: int, seconds: int) -> Round:
     return Round(cpu_us, requests / seconds, p50 / 1e3, p99 / 1e3, rss)
 
 
-def run(title: str, chains: Mapping[str, Chain], rounds: int, seconds: int) -> None:
+def run(
+    title: str,
+    chains: Mapping[str, Chain],
+    rounds: int,
+    seconds: int,
+    load: Load = load,
+    origin: Callable[[Path], AbstractContextManager[int]] = origin,
+) -> dict[str, Round]:
     names = list(chains)
     results: dict[str, list[Round]] = {name: [] for name in names}
-    origin = system.free_port()
-    site = f'server {{ listen 127.0.0.1:{origin}; return 200 "{"x" * BODY_BYTES}"; }}'
-    with (
-        system.scratch() as directory,
-        system.serving(nginx_with(directory, "origin", site), system.LOAD_CORE, origin),
-    ):
+    with system.scratch() as directory, origin(directory) as port:
         for number in range(rounds):
             # Each round starts with another proxy, so that none always follows the same one.
             first = number % len(names)
             for name in [*names[first:], *names[:first]]:
-                results[name].append(measure(chains[name], directory, origin, seconds))
+                results[name].append(measure(chains[name], directory, port, seconds, load))
 
     medians = {
         name: Round(*map(median, zip(*map(astuple, all_rounds), strict=True)))
@@ -127,10 +153,11 @@ def run(title: str, chains: Mapping[str, Chain], rounds: int, seconds: int) -> N
             "-".join(f"{end(r.cpu_us for r in results[name]):.1f}" for end in (min, max)),
             f"{m.cpu_us / medians[base].cpu_us:.2f}",
             f"{m.per_second:.0f}",
-            f"{m.p50_ms:.2f}",
-            f"{m.p99_ms:.2f}",
+            f"{m.p50_ms:.3f}",
+            f"{m.p99_ms:.3f}",
             f"{m.rss_mib:.1f}",
         ]
         for name, m in medians.items()
     ]
     system.print_table([*header, "p50 ms", "p99 ms", "Peak RSS MiB"], rows)
+    return medians

@@ -27,7 +27,7 @@ def nginx_with(directory: Path, name: str, http: str) -> list[str]:
     config = directory / f"{name}.conf"
     config.write_text(f"""
         daemon off; master_process off; pid {directory}/{name}.pid; error_log stderr crit;
-        events {{ worker_connections 4096; }}
+        events {{ worker_connections 16384; }}
         http {{ access_log off; keepalive_requests 100000000; {temporary} {http} }}
     """)
     return ["nginx", "-e", "stderr", "-c", str(config)]

@@ -37,7 +37,7 @@ def serving(command: Sequence[str], core: int, port: int) -> Iterator[subprocess
                 if process.poll() is not None or time.monotonic() > deadline:
                     log.seek(0)
                     raise RuntimeError(f"{command[0]} did not start:\n{log.read().decode()}")
-                time.sleep(0.01)
+                time.sleep(0.002)
             yield process
         finally:
             process.send_signal(signal.SIGKILL)
@@ -58,14 +58,18 @@ def is_open(port: int) -> bool:
 
 
 def cpu_seconds(pid: int) -> float:
-    """User and system time, over all of a process's threads."""
-    fields = Path(f"/proc/{pid}/stat").read_text().rsplit(")", 1)[1].split()
-    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+    """User and system time, over the threads that a process has now."""
+    threads = Path(f"/proc/{pid}/task").glob("*/schedstat")
+    return sum(int(thread.read_text().split()[0]) for thread in threads) / 1e9
+
+
+def memory_mib(pid: int, kind: str) -> float:
+    status = Path(f"/proc/{pid}/status").read_text()
+    return int(status.split(f"{kind}:")[1].split()[0]) / 1024
 
 
 def peak_rss_mib(pid: int) -> float:
-    status = Path(f"/proc/{pid}/status").read_text()
-    return int(status.split("VmHWM:")[1].split()[0]) / 1024
+    return memory_mib(pid, "VmHWM")
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:

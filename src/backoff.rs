@@ -1,11 +1,6 @@
 //! Waits that grow with each failure, spread at random so that peers do not act in step.
 
-use std::{
-    hash::BuildHasher,
-    time::{Duration, Instant},
-};
-
-use parking_lot::Mutex;
+use std::time::Duration;
 
 /// The wait after `failures` earlier waits: between half and all of `base`, doubled that many
 /// times and held under `max`.
@@ -42,20 +37,6 @@ impl Backoff {
     pub fn is_failing(&self) -> bool {
         self.failures > 0
     }
-}
-
-/// Whether to log something that a peer can cause at will: once in a while for each `topic`, and
-/// for a bounded number of topics.
-pub fn is_due(topic: impl std::hash::Hash) -> bool {
-    const EVERY: Duration = Duration::from_secs(10);
-    const MAX_TOPICS: usize = 256;
-    static RECENT: Mutex<Vec<(u64, Instant)>> = Mutex::new(Vec::new());
-    let (topic, now) = (foldhash::quality::FixedState::default().hash_one(topic), Instant::now());
-    let mut recent = RECENT.lock();
-    recent.retain(|(_, at)| now < *at + EVERY);
-    let is_due = recent.len() < MAX_TOPICS && recent.iter().all(|(other, _)| *other != topic);
-    recent.extend(is_due.then_some((topic, now)));
-    is_due
 }
 
 #[cfg(test)]

@@ -1,7 +1,8 @@
-//! Outrigger is a service-mesh sidecar for Eureka fleets. It is used as a program; this library
+//! Outrigger is a service-mesh sidecar for Spring Cloud fleets. It is used as a program; this library
 //! offers only that program's entry point. `ARCHITECTURE.md` maps the modules.
 
 mod admin;
+mod allocator;
 mod backoff;
 mod balance;
 mod catalog;
@@ -9,9 +10,12 @@ mod child;
 mod cli;
 mod control;
 mod document;
+#[cfg(any(fuzzing, test))]
+pub mod fuzz;
 mod health;
 mod kube;
 mod lifecycle;
+mod log_limit;
 mod model;
 mod net;
 mod observe;

@@ -6,7 +6,10 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use ring::digest::{SHA256, digest};
+use ring::{
+    digest::{SHA256, digest},
+    rand::SystemRandom,
+};
 
 use crate::document::{self, Problem};
 
@@ -57,4 +60,13 @@ fn read(file: &Path) -> Result<Vec<String>, Problem> {
     let all: Vec<_> =
         text.lines().map(str::trim).filter(|line| !line.is_empty()).map(String::from).collect();
     if all.is_empty() { Err(Problem::new("it is empty").in_file(file)) } else { Ok(all) }
+}
+
+pub fn sha256_hex(bytes: &[u8]) -> String {
+    crate::model::hex(digest(&SHA256, bytes).as_ref())
+}
+
+pub fn generate<const N: usize>() -> Result<[u8; N], &'static str> {
+    let bytes = ring::rand::generate(&SystemRandom::new());
+    Ok(bytes.map_err(|_| "the system has no source of randomness")?.expose())
 }

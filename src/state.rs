@@ -95,8 +95,10 @@ impl StateDir {
         let (_writing, draft) = (WRITING.lock(), self.0.join("state.new"));
         let mut file =
             File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
-        file.write_all(bytes)?;
-        file.sync_all()?;
+        // On a full disk, half a file would only take the room that others need.
+        file.write_all(bytes)
+            .and_then(|()| file.sync_all())
+            .inspect_err(|_| drop(fs::remove_file(&draft)))?;
         fs::rename(draft, self.0.join("state"))
     }
 }

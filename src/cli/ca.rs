@@ -64,7 +64,7 @@ pub fn run(settings: &Settings) -> Ended {
         if !fs::read_to_string(&path)
             .is_ok_and(|token| bound.owner(token.trim().as_bytes()) == Some(service))
         {
-            let token = hex(&tls::random::<32>()?);
+            let token = hex(&crate::secrets::generate::<32>()?);
             write(&path, &format!("{token}\n"), true)?;
             bound.set(service.clone(), &token);
             has_new = true;

@@ -1,9 +1,8 @@
-//! `outrigger inject` and `outrigger webhook`.
+//! `outrigger inject`.
 
 use std::{
     error::Error,
     io::{self, Read, Write},
-    net::SocketAddr,
     path::{Path, PathBuf},
     process::ExitCode,
     time::Duration,
@@ -12,22 +11,16 @@ use std::{
 use clap::Args;
 
 use super::{
-    Cli, Common, Ended,
-    bind::bind,
-    settings,
+    Cli, Ended, settings,
     values::{self, Switch},
 };
 use crate::{
-    admin,
     document::{self, Problem},
     kube::{
         inject::{Injector, Style},
-        manifests, webhook,
+        manifests,
     },
-    lifecycle::Signals,
-    net,
-    observe::ProcessMetrics,
-    tls::{self, Identity, Store},
+    tls,
 };
 
 const MAX_INPUT_BYTES: u64 = 64 << 20;
@@ -35,7 +28,7 @@ const MAX_INPUT_BYTES: u64 = 64 << 20;
 /// A pod's annotations override these.
 #[derive(Args)]
 #[command(next_help_heading = "The sidecar")]
-struct SidecarFlags {
+pub struct SidecarFlags {
     /// Its image
     #[arg(long, default_value = concat!("outrigger:", env!("CARGO_PKG_VERSION")))]
     image: String,
@@ -69,7 +62,7 @@ struct SidecarFlags {
 }
 
 impl SidecarFlags {
-    fn injector(self) -> Result<Injector, Problem> {
+    pub fn injector(self) -> Result<Injector, Problem> {
         let given = [("eureka", self.eureka), ("control", self.control)];
         let given = given.into_iter().filter_map(|(name, urls)| Some((name.to_owned(), urls?)));
         let tagged = self.image.split('@').next().unwrap_or_default();
@@ -122,38 +115,4 @@ fn read(file: &Path) -> Result<String, Box<dyn Error>> {
         return Err(format!("the input is larger than {} MiB", MAX_INPUT_BYTES >> 20).into());
     }
     Ok(document::decode(bytes).map_err(|problem| problem.in_file(file))?)
-}
-
-#[derive(Args)]
-pub struct Webhook {
-    /// Where the API server sends reviews, to /inject. It also has /metrics, /ready and /live
-    #[arg(long, value_name = "ADDR", default_value = "[::]:15017", value_parser = values::listen_address)]
-    listen: SocketAddr,
-    /// A PEM certificate chain, read again when it changes
-    #[arg(long, value_name = "FILE")]
-    tls_cert: Option<PathBuf>,
-    /// Its private key
-    #[arg(long, value_name = "FILE")]
-    tls_key: Option<PathBuf>,
-    #[command(flatten)]
-    sidecar: SidecarFlags,
-    #[command(flatten)]
-    common: Common,
-}
-
-pub async fn webhook(settings: Webhook) -> Ended {
-    settings.common.start();
-    let mut signals = Signals::new()?;
-    let metrics = ProcessMetrics::install()?;
-    let files = settings.tls_cert.zip(settings.tls_key);
-    let (certificate, key) =
-        files.ok_or("the API server calls only over TLS; give --tls-cert and --tls-key")?;
-    let identity = Identity::load(Store::new(certificate, None), Some(Store::new(key, None)))?;
-    let routes = webhook::routes(settings.sidecar.injector()?).merge(admin::metrics_route(metrics));
-    net::serve(bind("listen", settings.listen)?, routes, Some(tls::server_config(identity)?))?;
-    tracing::info!(version = env!("CARGO_PKG_VERSION"), "started");
-
-    signals.next().await;
-    tracing::info!("stopped");
-    Ok(ExitCode::SUCCESS)
 }

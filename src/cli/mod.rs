@@ -13,6 +13,7 @@ mod remote;
 mod run;
 mod settings;
 mod values;
+mod webhook;
 
 use std::{
     error::Error,
@@ -89,7 +90,7 @@ enum Command {
     Inject(inject::Inject),
     /// Run the admission webhook that adds sidecars to pods as they are created
     #[command(after_help = "Examples:\n  outrigger webhook --tls-cert tls.crt --tls-key tls.key")]
-    Webhook(Box<inject::Webhook>),
+    Webhook(Box<webhook::Webhook>),
     /// Redirect this network namespace's outgoing connections to a sidecar, with iptables
     #[command(
         after_help = "Examples:\n  outrigger intercept --dry-run\n  outrigger intercept --exclude-ports 5432"
@@ -143,6 +144,7 @@ impl Common {
     fn start(&self) {
         net::configure_dns(&self.dns_server, &self.dns_search);
         observe::start_logging(self.log_format, self.log_level);
+        tokio::spawn(crate::allocator::keep_giving_back());
     }
 }
 
@@ -172,7 +174,7 @@ pub fn main() -> ExitCode {
         Command::Ready(settings) => block_on(remote::ready(settings)),
         Command::Ca(settings) => ca::run(&settings),
         Command::Inject(settings) => inject::inject(settings),
-        Command::Webhook(settings) => block_on(inject::webhook(*settings)),
+        Command::Webhook(settings) => block_on(webhook::run(*settings)),
         Command::Intercept(settings) => intercept::run(settings),
         Command::Import(settings) => import::run(&settings),
         Command::BecomeApp { descriptors, program, arguments } => {

@@ -1,8 +1,6 @@
 //! Who may speak for an instance.
 
-use ring::digest::{SHA256, digest};
-
-use crate::model::{Instance, hex};
+use crate::{model::Instance, secrets};
 
 /// A secret that a sidecar makes when it starts. Its digest goes into the instance's registration,
 /// so only whoever wrote that record can report on it, whatever token the fleet shares.
@@ -12,11 +10,11 @@ impl InstanceKey {
     pub const METADATA: &str = "outrigger.key";
 
     pub fn generate() -> Result<Self, &'static str> {
-        Ok(Self(crate::tls::random::<32>()?.into()))
+        Ok(Self(secrets::generate::<32>()?.into()))
     }
 
     pub fn digest(&self) -> String {
-        hex(digest(&SHA256, &self.0).as_ref())
+        secrets::sha256_hex(&self.0)
     }
 
     pub fn opens(&self, instance: &Instance) -> bool {

@@ -2,11 +2,10 @@
 
 use std::path::Path;
 
-use ring::digest::{SHA256, digest};
-
+use crate::secrets::sha256_hex;
 use crate::{
     document::{self, Problem},
-    model::{ServiceName, hex},
+    model::ServiceName,
 };
 
 pub const FILE: &str = "service-tokens";
@@ -50,14 +49,14 @@ impl ServiceTokens {
     }
 
     pub fn owner(&self, token: &[u8]) -> Option<&ServiceName> {
-        let offered = hex(digest(&SHA256, token).as_ref());
+        let offered = sha256_hex(token);
         self.0.iter().find(|(_, digest)| *digest == offered).map(|(name, _)| name)
     }
 
     /// It takes the place of the service's earlier ones.
     pub fn set(&mut self, service: ServiceName, token: &str) {
         self.0.retain(|(name, _)| *name != service);
-        self.0.push((service, hex(digest(&SHA256, token.as_bytes()).as_ref())));
+        self.0.push((service, sha256_hex(token.as_bytes())));
     }
 
     pub fn to_text(&self) -> String {

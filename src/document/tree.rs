@@ -14,9 +14,12 @@ use serde_json::Value;
 use super::Problem;
 
 const MAX_MENDS: usize = 256;
+const MAX_KEY_BYTES: usize = 4096;
 const MAX_DEPTH: usize = 64;
 /// On the tree with its aliases expanded, counting a node as its text plus [`NODE_SIZE`].
 const MAX_SIZE: usize = 128 << 20;
+/// The same for a short text, to which each of its bytes adds a node's worth.
+const MAX_SIZE_OF_LITTLE: usize = 16 << 20;
 const NODE_SIZE: usize = 64;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -82,8 +85,13 @@ impl Node {
     }
 
     fn parse_strictly(text: &str) -> Result<Vec<Self>, Problem> {
-        let mut builder =
-            Builder { events: Parser::new_from_str(text), anchors: HashMap::new(), size: 0 };
+        let max_size = MAX_SIZE.min(MAX_SIZE_OF_LITTLE + text.len().saturating_mul(NODE_SIZE));
+        let mut builder = Builder {
+            events: Parser::new_from_str(text),
+            anchors: HashMap::new(),
+            size: 0,
+            max_size,
+        };
         let mut documents = Vec::new();
         loop {
             match builder.next()? {
@@ -159,6 +167,19 @@ impl Node {
         Problem::new(format_args!("expected {expected}, found {found}")).on_line(self.line)
     }
 
+    /// About the memory that it takes.
+    pub fn size(&self) -> usize {
+        NODE_SIZE
+            + match &self.content {
+                Content::Null => 0,
+                Content::Text(text) => text.len(),
+                Content::List(items) => items.iter().map(Self::size).sum(),
+                Content::Map(entries) => {
+                    entries.iter().map(|entry| entry.key.len() + entry.value.size()).sum()
+                }
+            }
+    }
+
     fn depth(&self) -> usize {
         let deepest = match &self.content {
             Content::List(items) => items.iter().map(Self::depth).max(),
@@ -174,6 +195,7 @@ struct Builder<'a> {
     /// Each anchored node, with the size that a copy of it adds.
     anchors: HashMap<usize, (Node, usize)>,
     size: usize,
+    max_size: usize,
 }
 
 impl<'a> Builder<'a> {
@@ -190,7 +212,7 @@ impl<'a> Builder<'a> {
         self.size += size;
         let cause = if depth > MAX_DEPTH {
             format!("it is nested more than {MAX_DEPTH} levels deep")
-        } else if self.size > MAX_SIZE {
+        } else if self.size > self.max_size {
             "it is too large once its aliases are expanded".into()
         } else {
             return Ok(());
@@ -245,6 +267,12 @@ impl<'a> Builder<'a> {
                 (Event::MappingEnd, _) => break,
                 (event, line) => (self.node(event, line, depth)?.text()?.to_owned(), line),
             };
+            if key.len() > MAX_KEY_BYTES {
+                return Err(Problem::new(format_args!(
+                    "a key is longer than {MAX_KEY_BYTES} bytes"
+                ))
+                .on_line(line));
+            }
             let (event, value_line) = self.next()?;
             let value = self.node(event, value_line, depth)?;
             if key == "<<" {

@@ -49,8 +49,12 @@ impl Address {
 
     /// Splits an authority into its host and port, checking neither.
     pub fn split(authority: &str) -> (&str, Option<&str>) {
-        match authority.rsplit_once(':') {
-            Some((host, port)) if host.ends_with(']') || !host.contains(':') => (host, Some(port)),
+        // On every call, and for so short a text a plain loop beats a search.
+        let colon = authority.bytes().rposition(|byte| byte == b':');
+        match colon.map(|at| (&authority[..at], &authority[at + 1..])) {
+            Some((host, port)) if host.ends_with(']') || host.bytes().all(|byte| byte != b':') => {
+                (host, Some(port))
+            }
             _ => (authority, None),
         }
     }

@@ -2,6 +2,7 @@
 
 use std::{io, net::IpAddr, time::Duration};
 
+use rustix::io::Errno;
 use rustls::pki_types::ServerName;
 use tokio::{
     io::AsyncReadExt,
@@ -12,7 +13,7 @@ use tokio_rustls::TlsConnector;
 
 use super::{Stream, resolve};
 use crate::{
-    model::Address,
+    model::{Address, Category},
     tls::{Peers, Refused, TCP_ALPN, TUNNEL_OPEN, Trust},
 };
 
@@ -47,6 +48,17 @@ pub enum DialError {
     Timeout(Duration),
     #[error("TLS failed: {0}")]
     Tls(String),
+    #[error("cannot connect: no file descriptor is left; raise the limit on open files")]
+    NoDescriptor,
+}
+
+impl DialError {
+    pub fn category(&self) -> Category {
+        match self {
+            Self::NoDescriptor => Category::Overloaded,
+            _ => Category::ConnectFailed,
+        }
+    }
 }
 
 impl Dial {
@@ -107,7 +119,7 @@ impl Dial {
             {
                 metrics::counter!("outrigger_mtls_refused_peers_total", "reason" => reason)
                     .increment(1);
-                if crate::backoff::is_due((reason, &self.address)) {
+                if crate::log_limit::is_due((reason, &self.address)) {
                     tracing::warn!(endpoint = %self.address, reason, cause, "refused an instance's certificate");
                 }
                 Err(DialError::Tls(cause))
@@ -127,6 +139,14 @@ impl Dial {
             let share = deadline.saturating_duration_since(Instant::now()) / left;
             match timeout(share, open(*ip, self.address.port())).await {
                 Ok(Ok(tcp)) => return Ok(tcp),
+                Ok(Err(error))
+                    if matches!(
+                        Errno::from_io_error(&error),
+                        Some(Errno::MFILE | Errno::NFILE)
+                    ) =>
+                {
+                    return Err(DialError::NoDescriptor);
+                }
                 // The first error is the telling one; a later one is often only "no IPv6 here".
                 Ok(Err(error)) if matches!(failure, DialError::Timeout(_)) => {
                     failure = DialError::Connect(error.to_string());

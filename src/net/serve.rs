@@ -11,6 +11,7 @@ use hyper_util::{
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::{TcpListener, TcpStream},
+    sync::Semaphore,
     time::timeout,
 };
 use tokio_rustls::TlsAcceptor;
@@ -23,6 +24,7 @@ const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
 const IDLE_TIME: Duration = Duration::from_secs(300);
 /// A silent HTTP/2 peer is pinged after this long, and has as long to answer.
 const KEEP_ALIVE: Duration = Duration::from_secs(15);
+const FEW: usize = 512;
 const SEND_BUFFER: usize = 64 << 10;
 
 /// A request extension: where the connection comes from.
@@ -49,18 +51,45 @@ pub async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
     }
 }
 
+pub fn descriptor_limit() -> usize {
+    let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile).current;
+    limit.unwrap_or(u64::MAX).min(1 << 24) as usize
+}
+
 /// Serves `routes` in the background, for ever, in HTTP/1 and HTTP/2.
 pub fn serve(
     listener: std::net::TcpListener,
     routes: Router,
     tls: Option<Arc<rustls::ServerConfig>>,
 ) -> io::Result<()> {
+    serve_at_most(descriptor_limit() * 7 / 8, listener, routes, tls)
+}
+
+/// For a port beside the proxy's, which needs the descriptors more.
+pub fn serve_few(listener: std::net::TcpListener, routes: Router) -> io::Result<()> {
+    serve_at_most((descriptor_limit() / 16).min(FEW), listener, routes, None)
+}
+
+fn serve_at_most(
+    connections: usize,
+    listener: std::net::TcpListener,
+    routes: Router,
+    tls: Option<Arc<rustls::ServerConfig>>,
+) -> io::Result<()> {
     let (listener, tls) = (TcpListener::from_std(listener)?, tls.map(TlsAcceptor::from));
+    let places = Arc::new(Semaphore::new(connections));
     tokio::spawn(async move {
         loop {
             let (stream, peer) = accept(&listener).await;
+            let Ok(place) = Arc::clone(&places).try_acquire_owned() else {
+                if crate::log_limit::is_due("no place") {
+                    tracing::warn!(limit = connections, port = ?listener.local_addr().ok(), "too many connections");
+                }
+                continue;
+            };
             let (routes, tls) = (routes.clone(), tls.clone());
             tokio::spawn(async move {
+                let _place = place;
                 let Some(tls) = tls else {
                     if timeout(IDLE_TIME, stream.readable()).await.is_ok() {
                         converse(stream, peer, routes).await;

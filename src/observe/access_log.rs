@@ -81,7 +81,7 @@ impl AccessLog {
                 .collect();
             if let Err(error) = write(lines.as_bytes()) {
                 count_dropped("access_log", records.len());
-                if crate::backoff::is_due("access_log") {
+                if crate::log_limit::is_due("access_log") {
                     tracing::warn!(%error, "cannot write the access log");
                 }
             }

@@ -5,6 +5,7 @@ mod calls;
 mod exposition;
 mod history;
 mod logs;
+mod mask;
 mod observers;
 mod passport;
 mod process;
@@ -18,6 +19,8 @@ pub use calls::{BUCKETS, Calls, quantile};
 pub use exposition::{Exposition, Gauges, label};
 pub use history::History;
 pub use logs::{LogFormat, start_logging};
+#[cfg(any(fuzzing, test))]
+pub use mask::masked;
 pub use observers::Observers;
 pub use passport::{Passport, Stage, Verdict, outcome_of};
 pub use process::ProcessMetrics;

@@ -11,12 +11,16 @@ use rustix::{
 
 use super::Exposition;
 
+static RUNTIMES: parking_lot::Mutex<Vec<tokio::runtime::Handle>> =
+    parking_lot::Mutex::new(Vec::new());
+
 const COUNTERS: &[(&str, &str)] = &[
     ("outrigger_unknown_service_total", "Calls that named no known service."),
     ("outrigger_registry_fetches_total", "Fetches of the registry, by result."),
     ("outrigger_registry_updates_total", "Registrations and heartbeats, by result."),
     ("outrigger_registry_skipped_instances_total", "Listed instances without a usable address."),
     ("outrigger_captured_connections_total", "Redirected connections, by what became of them."),
+    ("outrigger_connections_refused_total", "Connections beyond what the descriptors allow."),
     ("outrigger_injections_total", "Pods that the webhook has reviewed, by result."),
     (
         "outrigger_inbound_refused_total",
@@ -52,6 +56,11 @@ const GAUGES: &[(&str, &str)] = &[
 pub struct ProcessMetrics(PrometheusHandle);
 
 impl ProcessMetrics {
+    /// Adds the tasks of the runtime that this is called on.
+    pub fn count_tasks_here() {
+        RUNTIMES.lock().push(tokio::runtime::Handle::current());
+    }
+
     pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
     /// Once for a process.
@@ -59,6 +68,7 @@ impl ProcessMetrics {
         let handle = PrometheusBuilder::new().install_recorder()?;
         COUNTERS.iter().for_each(|&(name, help)| describe_counter!(name, help));
         GAUGES.iter().for_each(|&(name, help)| describe_gauge!(name, help));
+        Self::count_tasks_here();
         metrics::gauge!("outrigger_build_info", "version" => env!("CARGO_PKG_VERSION")).set(1);
         metrics::gauge!("outrigger_process_start_time_seconds")
             .set(crate::model::unix_millis() as f64 / 1e3);
@@ -73,6 +83,8 @@ impl ProcessMetrics {
 /// What only Linux tells is left out elsewhere.
 fn usage() -> Exposition {
     let (mut out, cpu) = (Exposition::default(), clock_gettime(ClockId::ProcessCPUTime));
+    let tasks: usize = RUNTIMES.lock().iter().map(|one| one.metrics().num_alive_tasks()).sum();
+    out.family("outrigger_process_tasks", "Tasks on all threads.").value(tasks);
     out.family("outrigger_process_cpu_seconds_total", "User and system time.")
         .value(cpu.tv_sec as f64 + cpu.tv_nsec as f64 / 1e9);
     let sizes = fs::read_to_string("/proc/self/statm").unwrap_or_default();

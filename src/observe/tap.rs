@@ -14,8 +14,9 @@ use serde_json::{Value, json};
 use tokio::sync::mpsc;
 
 use super::{
+    mask::may_be_secret,
     observers::count_dropped,
-    record::{Detail, Record, may_be_secret},
+    record::{Detail, Record},
 };
 use crate::{
     document,

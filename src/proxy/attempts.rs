@@ -196,8 +196,10 @@ impl<'a> Attempts<'a> {
             return Some(Err(Fault::bad_request(self.target, cause)));
         }
         let outcome = Outcome::Error(failure.category);
-        if failure.category != Category::Timeout {
-            attempt.lease.answer(self.call.last_sent(), now);
+        match failure.category {
+            Category::Timeout => {}
+            Category::Overloaded => attempt.lease.excuse(now),
+            _ => attempt.lease.answer(self.call.last_sent(), now),
         }
         attempt.lease.settle(outcome, now);
         self.note(&attempt, outcome, None, now);

@@ -2,10 +2,11 @@
 
 use std::{convert::Infallible, net::IpAddr, pin::pin, rc::Rc};
 
-use http::{Request, Response};
+use http::{Request, Response, Version};
 use hyper::{
-    body::Incoming,
+    body::{Body, Incoming},
     service::{Service, service_fn},
+    upgrade::OnUpgrade,
 };
 use hyper_util::{rt::TokioIo, server::conn::auto};
 use tokio::{
@@ -14,12 +15,16 @@ use tokio::{
 };
 
 use super::{
-    LocalExecutor, Worker,
+    Worker,
+    alarm::seldom,
+    batched::Batched,
     body::Reply,
+    cancels::Cancels,
     capture::Bridge,
     handle::handle,
     patient::{Patience, Patient},
     sizes,
+    slow::StreamExecutor,
 };
 
 /// Above a service's default limit, so that the limit that callers meet is one they can set.
@@ -34,6 +39,7 @@ pub struct Caller {
     pub keeps_header_case: bool,
     /// How long the caller may leave a response unread.
     pub patience: Patience,
+    cancels: Cancels,
     /// Set for a captured connection.
     pub bridge: Option<Box<Bridge>>,
 }
@@ -47,10 +53,21 @@ pub async fn serve(
 ) {
     let keeps_header_case = worker.catalog.snapshot().keeps_header_case;
     let (patience, stopping) = (Patience::default(), worker.stopping.clone());
-    let io = Patient::with_writes(stream, patience.clone());
-    let caller = Rc::new(Caller { worker, ip, own_port, keeps_header_case, patience, bridge });
-    let service = service_fn(move |request| handle::<Infallible>(Rc::clone(&caller), request));
-    converse(io, service, keeps_header_case, stopping.cancelled()).await;
+    let io = Patient::with_writes(Batched::new(stream), patience.clone());
+    let cancels = Cancels::default();
+    let caller =
+        Rc::new(Caller { worker, ip, own_port, keeps_header_case, patience, cancels, bridge });
+    let service = service_fn(|request| {
+        let caller = Rc::clone(&caller);
+        async move {
+            let waiting = caller.cancels.watch();
+            let response = handle(&caller, request).await;
+            waiting.answered();
+            Ok::<_, Infallible>(response)
+        }
+    });
+    let ending = stopping.run_until_cancelled(caller.cancels.flood());
+    converse(io, service, keeps_header_case, &caller.patience, ending).await;
 }
 
 /// Serves a connection. Once `ending` comes, it finishes the calls that it has and closes.
@@ -58,11 +75,12 @@ pub async fn converse<S>(
     io: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     service: S,
     keeps_header_case: bool,
+    patience: &Patience,
     ending: impl Future,
 ) where
     S: Service<Request<Incoming>, Response = Response<Reply>, Error = Infallible, Future: 'static>,
 {
-    let mut builder = auto::Builder::new(LocalExecutor);
+    let mut builder = auto::Builder::new(StreamExecutor);
     builder
         .http1()
         .auto_date_header(false)
@@ -80,11 +98,16 @@ pub async fn converse<S>(
         .initial_stream_window_size(sizes::STREAM_WINDOW)
         .initial_connection_window_size(sizes::CONNECTION_WINDOW);
 
+    let service = service_fn(|request: Request<Incoming>| {
+        let is_whole = request.version() != Version::HTTP_2 && request.body().is_end_stream();
+        patience.expect_head(is_whole && request.extensions().get::<OnUpgrade>().is_none());
+        service.call(request)
+    });
     let mut connection = pin!(builder.serve_connection_with_upgrades(TokioIo::new(io), service));
     let ended = tokio::select! {
         biased;
         ended = &mut connection => ended,
-        _ = ending => {
+        _ = seldom(ending) => {
             connection.as_mut().graceful_shutdown();
             connection.await
         }

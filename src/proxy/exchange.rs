@@ -55,11 +55,7 @@ pub struct Failure {
 
 impl From<DialError> for Failure {
     fn from(error: DialError) -> Self {
-        Self {
-            category: Category::ConnectFailed,
-            setback: Setback::NotSent,
-            cause: error.to_string(),
-        }
+        Self { category: error.category(), setback: Setback::NotSent, cause: error.to_string() }
     }
 }
 

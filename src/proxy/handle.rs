@@ -1,6 +1,6 @@
 //! The life of a request: name, route, admit, attempt, answer.
 
-use std::{rc::Rc, sync::Arc, time::Instant};
+use std::{sync::Arc, time::Instant};
 
 use http::{HeaderValue, Method, Request, Response, StatusCode, Version, header};
 use hyper::body::Incoming;
@@ -25,38 +25,34 @@ use crate::{
 
 pub type Answered = Result<Response<Reply>, Fault>;
 
-/// It never fails; `E` is whatever hyper wants. What only some calls need is boxed, because every
-/// open connection holds room for this future.
-pub async fn handle<E>(
-    caller: Rc<Caller>,
-    request: Request<Incoming>,
-) -> Result<Response<Reply>, E> {
+/// What only some calls need is boxed, because every open connection holds room for this future.
+pub async fn handle(caller: &Caller, request: Request<Incoming>) -> Response<Reply> {
     let catalog = &caller.worker.catalog;
     let named = match &caller.bridge {
-        None => naming::find(&caller, &request).await,
+        None => naming::find(caller, &request).await,
         Some(bridge) => Box::pin(bridge.find(catalog, &request)).await,
     };
     if let Err(unknown) = &named {
         if let Some(pages) = caller.worker.pages.as_ref().filter(|_| unknown.is_page) {
-            return Ok(pages.answer(request.uri()).await.map(Reply::fixed));
+            return pages.answer(request.uri()).await.map(Reply::fixed);
         } else if let Some(bridge) =
             caller.bridge.as_ref().filter(|bridge| bridge.leads_somewhere())
         {
-            return Ok(Box::pin(bridge.answer(request)).await);
+            return Box::pin(bridge.answer(request)).await;
         }
     }
-    let mut call = Call::new(request, caller.ip);
+    let mut call = Call::new(request, caller.ip, &caller.patience);
     let mut passport = Passport::issue(&caller.worker.observers, &call.facts(), None, call.started);
     let response = match named {
         Ok((service, prefix_length)) => {
             call.strip_prefix(prefix_length);
-            serve(&caller, &service, &mut call, &mut passport).await
+            serve(caller, &service, &mut call, &mut passport).await
         }
         Err(Unknown { name, for_a_proxy, .. }) => {
             Fault::unknown_service(&name, for_a_proxy, &catalog.snapshot()).respond(call.is_grpc)
         }
     };
-    Ok(Reply::observed(response, passport))
+    Reply::observed(response, passport)
 }
 
 async fn serve(

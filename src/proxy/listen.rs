@@ -1,13 +1,17 @@
 //! Accepting connections.
 
-use std::{io, net::SocketAddr, rc::Rc, sync::Arc};
+use std::{io, net::SocketAddr, pin::Pin, rc::Rc, sync::Arc};
 
 use tokio::{
     net::{TcpListener, TcpStream},
     sync::mpsc,
 };
 
-use super::{Inbound, Worker, capture, connection, inbound, tunnel};
+use super::{
+    Inbound, Worker, capture, connection, inbound,
+    room::{Place, Room},
+    tunnel,
+};
 use crate::{model::ServiceName, net};
 
 pub struct Listener {
@@ -33,21 +37,27 @@ pub struct Accepted {
     peer: SocketAddr,
     own_port: u16,
     purpose: Purpose,
+    place: Place,
 }
 
 impl Listener {
     pub(super) fn accept(
         self,
         workers: Vec<mpsc::Sender<Accepted>>,
+        room: Room,
     ) -> io::Result<impl Future<Output = ()>> {
         let own_port = self.socket.local_addr()?.port();
         let (socket, purpose) = (TcpListener::from_std(self.socket)?, self.purpose);
         Ok(async move {
             for worker in workers.iter().cycle() {
                 let (stream, peer) = net::accept(&socket).await;
+                let Some(place) = room.enter(&purpose) else {
+                    room.refuse(stream, &purpose);
+                    continue;
+                };
                 if let Ok(stream) = stream.into_std() {
                     let _ = worker
-                        .send(Accepted { stream, peer, own_port, purpose: purpose.clone() })
+                        .send(Accepted { stream, peer, own_port, purpose: purpose.clone(), place })
                         .await;
                 }
             }
@@ -60,15 +70,17 @@ impl Accepted {
         let Ok(stream) = TcpStream::from_std(self.stream) else { return };
         let client = self.peer.ip();
         let own = Rc::clone(worker);
-        match self.purpose {
-            Purpose::Calls => {
-                worker.spawn(connection::serve(own, stream, client, self.own_port, None))
-            }
-            Purpose::Tcp(name) => worker.spawn(tunnel::serve_tcp(own, stream, client, name)),
+        let task: Pin<Box<dyn Future<Output = ()>>> = match self.purpose {
+            Purpose::Calls => Box::pin(connection::serve(own, stream, client, self.own_port, None)),
+            Purpose::Tcp(name) => Box::pin(tunnel::serve_tcp(own, stream, client, name)),
             Purpose::Inbound(settings) => {
-                worker.spawn(inbound::serve(own, settings, stream, self.peer))
+                Box::pin(inbound::serve(own, settings, stream, self.peer))
             }
-            Purpose::Capture => worker.spawn(capture::serve(own, stream, client)),
-        }
+            Purpose::Capture => Box::pin(capture::serve(own, stream, client)),
+        };
+        worker.spawn(async move {
+            let _place = self.place;
+            task.await
+        });
     }
 }

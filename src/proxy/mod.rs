@@ -3,12 +3,16 @@
 //! Each worker is one thread with a single-threaded runtime and a pool of its own, so a call never
 //! changes threads, and nothing here needs to be `Send`. [`handle::handle`] is the way in.
 
+mod alarm;
 mod attempts;
+mod batched;
 mod body;
 mod call;
+mod cancels;
 mod capture;
 mod collapse;
 mod connection;
+mod dial;
 mod exchange;
 mod explain;
 mod fallback;
@@ -20,6 +24,8 @@ mod listen;
 mod naming;
 mod patient;
 mod pool;
+mod room;
+mod slow;
 mod tunnel;
 mod warm;
 
@@ -38,7 +44,7 @@ use tokio::{
 };
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-use self::{collapse::Flights, listen::Accepted, pool::Pool};
+use self::{collapse::Flights, listen::Accepted, pool::Pool, room::Room};
 use crate::{catalog::Catalog, observe::Observers};
 
 /// Connections that may wait for their worker to take them.
@@ -79,6 +85,7 @@ impl Proxy {
         let proxy = Self { stopping: CancellationToken::new(), tasks: TaskTracker::new() };
         let (inboxes, receivers): (Vec<_>, Vec<_>) =
             (0..workers).map(|_| mpsc::channel(HAND_OVER)).unzip();
+        dial::never_to(&listeners);
         let mut accepting = Some((listeners, inboxes));
         for (number, inbox) in receivers.into_iter().enumerate() {
             let (catalog, pages, accepting) =
@@ -129,10 +136,14 @@ impl Worker {
         mut inbox: mpsc::Receiver<Accepted>,
     ) -> io::Result<()> {
         let (listeners, inboxes) = accepting.unwrap_or_default();
+        crate::observe::ProcessMetrics::count_tasks_here();
+        let room = Room::new();
         for listener in listeners {
-            let accepting = listener.accept(inboxes.clone())?;
+            let accepting = listener.accept(inboxes.clone(), room.clone())?;
             self.spawn(self.stopping.clone().run_until_cancelled_owned(accepting));
         }
+        spawn_local(batched::send_batches());
+        spawn_local(crate::allocator::keep_giving_back());
         spawn_local(warm::keep_warm(Rc::clone(&self)));
         Rc::clone(&self).spawn(async move {
             while let Some(accepted) = inbox.recv().await {
@@ -156,6 +167,18 @@ impl<F: Future + 'static> Executor<F> for LocalExecutor {
     fn execute(&self, task: F) {
         spawn_local(task);
     }
+}
+
+#[cfg(any(fuzzing, test))]
+pub fn read_opening(bytes: &[u8]) {
+    capture::opening::Opening::of(bytes);
+}
+
+#[cfg(any(fuzzing, test))]
+pub fn read_headers(headers: &mut http::HeaderMap) {
+    let _ = (call::grpc::timeout(headers), call::headers::requested_upgrade(headers));
+    call::headers::join_cookies(headers);
+    call::headers::remove_hop_by_hop(headers);
 }
 
 /// Sizes that hold on both sides of the proxy.

@@ -11,34 +11,16 @@ use std::{
     time::{Duration, Instant},
 };
 
-use tokio::{
-    io::{AsyncRead, AsyncWrite, ReadBuf},
-    net::TcpStream,
-    time::{Sleep, sleep_until},
-};
+use http::StatusCode;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-/// A timer that costs nothing until something has to wait for it.
-#[derive(Default)]
-pub struct Alarm(Option<Pin<Box<Sleep>>>);
+use super::{alarm::Alarm, batched::Batched, fault};
+use crate::model::Category;
 
-impl Alarm {
-    /// Ready once `deadline` has passed. Putting the deadline off does not touch the timer, which
-    /// is set again only when it goes off early.
-    pub fn poll(&mut self, deadline: Instant, cx: &mut Context<'_>) -> Poll<()> {
-        let deadline = deadline.into();
-        let sleep = self.0.get_or_insert_with(|| Box::pin(sleep_until(deadline)));
-        if deadline < sleep.deadline() {
-            sleep.as_mut().reset(deadline);
-        }
-        loop {
-            ready!(sleep.as_mut().poll(cx));
-            if sleep.deadline() >= deadline {
-                return Poll::Ready(());
-            }
-            sleep.as_mut().reset(deadline);
-        }
-    }
-}
+/// From the first byte of a request's head to its last. hyper's own limit would also close idle
+/// connections, which a caller's next request could cross, and it costs each call another poll.
+const HEAD_TIME: Duration = Duration::from_secs(10);
+pub const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 
 /// Settings that can be changed while the connection is in use.
 #[derive(Clone, Default)]
@@ -49,6 +31,10 @@ struct Settings {
     /// 0 for no limit.
     millis: AtomicU64,
     close_ends_body: AtomicBool,
+    /// Whether the next bytes to come are a request's head.
+    expects_head: AtomicBool,
+    head_has_begun: AtomicBool,
+    head_was_slow: AtomicBool,
 }
 
 impl Patience {
@@ -57,6 +43,12 @@ impl Patience {
         self.0.millis.store(limit.map_or(0, |limit| (limit.as_millis() as u64).max(1)), Relaxed);
         self.0.close_ends_body.store(close_ends_body, Relaxed);
     }
+
+    /// To be told when a head is complete, and again when its body is.
+    pub fn expect_head(&self, is_next: bool) {
+        self.0.expects_head.store(is_next, Relaxed);
+        self.0.head_has_begun.store(false, Relaxed);
+    }
 }
 
 pub struct Patient<S> {
@@ -64,38 +56,51 @@ pub struct Patient<S> {
     patience: Patience,
     watches_reads: bool,
     stuck_since: Option<Instant>,
+    head_since: Option<Instant>,
     alarm: Alarm,
-    /// Makes the coming close a reset. A clean shutdown takes it away.
-    reset: Option<fn(&S)>,
+    /// What is left of the preface, while the connection may still turn out to open with it.
+    preface: &'static [u8],
+    /// Runs at the end, unless that is a clean shutdown.
+    parting: Option<fn(&S, &Settings)>,
 }
 
-impl Patient<TcpStream> {
-    /// As [`Self::watching_writes`], and able to end in a reset.
-    pub fn with_writes(stream: TcpStream, patience: Patience) -> Self {
+impl Patient<Batched> {
+    /// As [`Self::watching_writes`], and able to end in a reset or a last word.
+    pub fn with_writes(stream: Batched, patience: Patience) -> Self {
         let mut patient = Self::watching_writes(stream, patience);
-        patient.reset = Some(|stream| drop(stream.set_zero_linger()));
+        patient.parting = Some(|stream, settings| {
+            if settings.head_was_slow.load(Relaxed) {
+                let detail = format!("the request's head took over {} s", HEAD_TIME.as_secs());
+                let answer =
+                    fault::on_the_wire(StatusCode::REQUEST_TIMEOUT, Category::BadRequest, &detail);
+                let _ = stream.socket().try_write(&answer);
+            } else if settings.close_ends_body.load(Relaxed) {
+                let _ = stream.socket().set_zero_linger();
+            }
+        });
         patient
     }
 }
 
 impl<S> Drop for Patient<S> {
     fn drop(&mut self) {
-        if let Some(reset) = self.reset.filter(|_| self.patience.0.close_ends_body.load(Relaxed)) {
-            reset(&self.stream);
-        }
+        self.parting.into_iter().for_each(|parting| parting(&self.stream, &self.patience.0));
     }
 }
 
 impl<S> Patient<S> {
-    /// Fails when a write stays blocked. Waiting to read is no fault.
+    /// Fails when a write stays blocked, or a head stays unfinished.
     pub fn watching_writes(stream: S, patience: Patience) -> Self {
+        patience.expect_head(true);
         Self {
             stream,
             patience,
             watches_reads: false,
             stuck_since: None,
+            head_since: None,
             alarm: Alarm::default(),
-            reset: None,
+            preface: HTTP2_PREFACE,
+            parting: None,
         }
     }
 
@@ -103,7 +108,16 @@ impl<S> Patient<S> {
     pub fn with_silence(stream: S, limit: Option<Duration>) -> Self {
         let (patience, alarm) = (Patience::default(), Alarm::default());
         patience.set(limit, false);
-        Self { stream, patience, watches_reads: true, stuck_since: None, alarm, reset: None }
+        Self {
+            stream,
+            patience,
+            watches_reads: true,
+            stuck_since: None,
+            head_since: None,
+            alarm,
+            preface: &[],
+            parting: None,
+        }
     }
 
     fn watch<T>(
@@ -132,8 +146,32 @@ impl<S: AsyncRead + Unpin> AsyncRead for Patient<S> {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
+        let before = buf.filled().len();
         let polled = Pin::new(&mut self.stream).poll_read(cx, buf);
-        if self.watches_reads { self.watch(polled, cx) } else { polled }
+        if self.watches_reads {
+            return self.watch(polled, cx);
+        }
+        let Self { patience: Patience(settings), preface, head_since, alarm, .. } = &mut *self;
+        match &buf.filled()[before..] {
+            _ if !settings.expects_head.load(Relaxed) => {}
+            new if !preface.is_empty() && new.starts_with(preface) => {
+                settings.expects_head.store(false, Relaxed)
+            }
+            new @ [_, ..] => {
+                *preface = preface.strip_prefix(new).unwrap_or_default();
+                if !settings.head_has_begun.swap(true, Relaxed) {
+                    *head_since = None;
+                }
+            }
+            // During a call, hyper reads no more once it has the start of the next.
+            [] if polled.is_pending() && settings.head_has_begun.load(Relaxed) => {
+                ready!(alarm.poll(*head_since.get_or_insert_with(Instant::now) + HEAD_TIME, cx));
+                settings.head_was_slow.store(true, Relaxed);
+                return Poll::Ready(Err(io::ErrorKind::TimedOut.into()));
+            }
+            [] => {}
+        }
+        polled
     }
 }
 
@@ -165,7 +203,7 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Patient<S> {
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.reset = None;
+        self.parting = None;
         Pin::new(&mut self.stream).poll_shutdown(cx)
     }
 }

@@ -23,7 +23,7 @@ use super::{
 use crate::{
     backoff,
     catalog::{Lease, Permit, Refusal, Target, Tried},
-    model::{Category, Outcome, ServiceName},
+    model::{Outcome, ServiceName},
     net::Stream,
     observe::{Attempt, Event, OpenConnection, Passport},
     route::Facts,
@@ -68,9 +68,10 @@ pub async fn serve_tcp(worker: Rc<Worker>, caller: TcpStream, ip: IpAddr, name: 
     match dialled.await {
         Ok((upstream, hold)) => relay(caller, upstream, hold, None).await,
         // Plain TCP has no way to tell the caller why.
-        Err(fault) => {
+        Err(fault) if crate::log_limit::is_due(("tcp", &name)) => {
             tracing::warn!(service = %name, cause = fault.cause(), "closed a TCP connection")
         }
+        Err(_) => {}
     }
 }
 
@@ -133,15 +134,15 @@ pub async fn dial(
         }
         let Some(mut lease) = target.lease(key, &tried, Instant::now()) else { break };
         let endpoint = &target.endpoints[lease.index()];
-        let connected = endpoint.dial.connect_tunnel(policy.connect_timeout).await;
+        let connected = super::dial::for_tunnel(&endpoint.dial, policy.connect_timeout).await;
 
         let now = Instant::now();
-        let outcome = if connected.is_ok() {
-            Outcome::Success
-        } else {
-            Outcome::Error(Category::ConnectFailed)
-        };
-        lease.answer(None, now);
+        let outcome =
+            connected.as_ref().map_or_else(|e| Outcome::Error(e.category()), |_| Outcome::Success);
+        match outcome.failed() {
+            Some(_) => lease.answer(None, now),
+            None => lease.excuse(now),
+        }
         lease.settle(outcome, now);
         passport.attempted(|| {
             let (endpoint, time) = (endpoint.instance.address.clone(), lease.started()..now);
@@ -156,7 +157,7 @@ pub async fn dial(
             Err(error) => {
                 tried.add(&lease, outcome);
                 let cause = format!("{}: {error}", endpoint.instance.address);
-                fault = Fault::new(Category::ConnectFailed, target, cause);
+                fault = Fault::new(error.category(), target, cause);
             }
         }
     }

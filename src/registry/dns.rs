@@ -15,7 +15,7 @@ use tokio::{
 
 use super::{Discover, Error, Listing, mirror::Mirror};
 use crate::{
-    backoff,
+    log_limit,
     model::{Address, BackEnd, Instance, ServiceName},
     net::{self, Records, Srv},
 };
@@ -87,7 +87,7 @@ impl Watch {
         match result {
             Ok(()) => (*instances, *failure) = (name.instances.clone(), None),
             Err(cause) => {
-                if failure.is_none() && backoff::is_due(("dns", host)) {
+                if failure.is_none() && log_limit::is_due(("dns", host)) {
                     tracing::warn!(%service, host, cause, "cannot resolve a name; keeping its last answer");
                 }
                 *failure = Some(format!("{host}: {cause}"));

@@ -8,11 +8,10 @@ use std::{
 
 use tokio::time::{Instant, sleep_until};
 
-use super::{Error, Listing};
+use super::{Error, Listing, MAX_INSTANCES};
 use crate::model::{Directory, Instance, Instances};
 
 pub const MAX_SERVICES: usize = 20_000;
-const MAX_INSTANCES: usize = 200_000;
 /// A registry that is back first drops those that it lost touch with, and then they return.
 const SETTLING: Duration = Duration::from_secs(5);
 

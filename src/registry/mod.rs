@@ -1,5 +1,5 @@
-//! Service registries. Each back end implements [`Discover`] and [`Register`], and keeps its wire
-//! format to itself.
+//! Service registries. Each back end implements [`Discover`], and [`Register`] if it takes
+//! registrations, and keeps its wire format to itself.
 
 mod combine;
 pub mod consul;
@@ -24,6 +24,8 @@ use crate::{
     model::{Address, Directory, Instance, Metadata, ServiceName, Status},
 };
 
+const MAX_INSTANCES: usize = 200_000;
+const MAX_ENTRY_BYTES: usize = 1 << 20;
 const HEARTBEATS_PER_LEASE: u32 = 3;
 
 /// Why a registry could not be used. It never holds credentials.

@@ -25,11 +25,11 @@ pub fn unmet(
     caller: Option<&ServiceName>,
     now: impl FnOnce() -> SystemTime,
 ) -> Option<&'static str> {
-    let (path, client) = (facts.target.path(), facts.client.to_canonical());
+    let client = || facts.client.to_canonical();
     let host = || ServiceName::fold(Address::split(facts.addressed_to()).0);
     let is_the_path = |text: &Text| match text {
-        Text::Prefix(prefix) => after_prefix(path, prefix).is_some(),
-        _ => holds(text, [path]),
+        Text::Prefix(prefix) => after_prefix(facts.target.path(), prefix).is_some(),
+        _ => holds(text, [facts.target.path()]),
     };
     Some(match () {
         () if !wanted.path.as_ref().is_none_or(is_the_path) => "path",
@@ -42,7 +42,7 @@ pub fn unmet(
         () if !wanted.cookies.iter().all(|(name, text)| holds(text, facts.cookie(name))) => {
             "cookies"
         }
-        () if !any_or_unasked(&wanted.client_cidrs, |network| network.contains(&client)) => {
+        () if !any_or_unasked(&wanted.client_cidrs, |network| network.contains(&client())) => {
             "client_cidrs"
         }
         () if !any_or_unasked(&wanted.callers, |name| Some(name) == caller) => "callers",

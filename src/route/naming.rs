@@ -55,8 +55,9 @@ impl<'a> Naming<'a> {
 }
 
 fn first_segment(path: &str) -> Cow<'_, str> {
-    let segment = path.split('/').nth(1).unwrap_or_default();
-    if segment.contains('%') {
+    let segment =
+        path.get(1..segment_length(path)).filter(|_| path.starts_with('/')).unwrap_or_default();
+    if segment.bytes().any(|byte| byte == b'%') {
         percent_decode_str(segment).decode_utf8_lossy().to_lowercase().into()
     } else {
         ServiceName::fold(segment)

@@ -13,6 +13,10 @@ use crate::{
 };
 
 const MAX_FILES: usize = 10_000;
+/// Of all files' trees together, as for one file's.
+const MAX_SIZE: usize = 128 << 20;
+/// So that the rules fit a message of the stream.
+const MAX_ENCODED_BYTES: usize = 32 << 20;
 
 /// Reads and checks the rules at `path`.
 pub fn load(path: &Path, ca_files: CaFiles) -> Result<proto::Rules, Problem> {
@@ -49,7 +53,18 @@ pub(super) fn list(path: &Path) -> Result<Vec<PathBuf>, Problem> {
 
 pub(super) fn parse_all(files: &[PathBuf]) -> Result<Vec<(&Path, Node)>, Problem> {
     let parse = |file: &Path| Node::parse(&document::read_text(file)?).map_err(|p| p.in_file(file));
-    files.iter().map(|file| Ok((&**file, parse(file)?))).collect()
+    let (mut all, mut size) = (Vec::new(), 0);
+    for file in files {
+        let root = parse(file)?;
+        size += root.size();
+        if size > MAX_SIZE {
+            return Err(
+                Problem::new("with the files before it, the rules are too large").in_file(file)
+            );
+        }
+        all.push((&**file, root));
+    }
+    Ok(all)
 }
 
 /// Joins the files, none of which may say what another does, and checks the whole.
@@ -76,6 +91,12 @@ pub(super) fn interpret(
             .map_err(Problem::new)?;
         whole.services.extend(services);
         sources.push((file, lines));
+    }
+    if prost::Message::encoded_len(&whole) > MAX_ENCODED_BYTES {
+        return Err(Problem::new(format_args!(
+            "the rules are larger than {} MiB",
+            MAX_ENCODED_BYTES >> 20
+        )));
     }
     Rules::compile(&whole, ca_files).map_err(|problem| {
         match sources.iter().max_by_key(|(_, lines)| lines.nearest(&problem.key)) {

@@ -51,6 +51,8 @@ use crate::{
     proto,
 };
 
+const MAX_ROUTES: usize = 100_000;
+
 /// Checked rules, in which every service has a complete policy.
 #[derive(Debug)]
 pub struct Rules {
@@ -86,6 +88,12 @@ impl Rules {
         policies.compile(&base).map_err(|problem| problem.under("defaults"))?;
 
         // Every policy is checked before any route, since a route may build on another service's.
+        let routes = source.services.values().map(|own| own.routes.len().max(base.routes.len()));
+        if routes.sum::<usize>() > MAX_ROUTES {
+            let cause =
+                format!("they have more than {MAX_ROUTES} routes, with those from `defaults`");
+            return Err(Problem::at("services", cause));
+        }
         let (mut keys, mut listed) = (BTreeMap::new(), Vec::new());
         check::entries("services", &source.services, |key, given| {
             let name: ServiceName = key.parse().map_err(Problem::new)?;

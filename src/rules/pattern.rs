@@ -1,29 +1,84 @@
 //! Patterns in rules. None can take more than linear time, whatever a request holds.
 
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, Weak},
+};
+
+use parking_lot::Mutex;
 use regex::{Regex, RegexBuilder};
 
 use crate::document::Problem;
 
-const MAX_COMPILED_BYTES: usize = 1 << 20;
+/// A regex does not tell its size, so it counts as the first of these that it fits in.
+const SIZES: [usize; 5] = [4 << 10, 16 << 10, 64 << 10, 256 << 10, 1 << 20];
+const MAX_TOTAL_MIB: usize = 256;
+
+static SHELF: Mutex<Shelf> = Mutex::new(Shelf::new(MAX_TOTAL_MIB << 20));
 
 #[derive(Clone, Debug)]
-pub struct Pattern(pub Regex);
+pub struct Pattern(pub Arc<Regex>);
+
+/// The patterns in use, each compiled once however many services inherit it.
+struct Shelf {
+    known: BTreeMap<Box<str>, (Weak<Regex>, usize)>,
+    total: usize,
+    limit: usize,
+}
+
+impl Shelf {
+    const fn new(limit: usize) -> Self {
+        Self { known: BTreeMap::new(), total: 0, limit }
+    }
+
+    fn get(&mut self, regex: &str) -> Result<Arc<Regex>, Problem> {
+        if let Some(known) = self.known.get(regex).and_then(|(known, _)| known.upgrade()) {
+            return Ok(known);
+        }
+        let (built, size) = compile(regex)?;
+        if self.total + size > self.limit {
+            self.known.retain(|_, (known, _)| known.strong_count() > 0);
+            self.total = self.known.values().map(|(_, size)| size).sum();
+        }
+        if self.total + size > self.limit {
+            return Err(Problem::new(format_args!(
+                "the patterns together take more than {MAX_TOTAL_MIB} MiB"
+            )));
+        }
+        let built = Arc::new(built);
+        let replaced = self.known.insert(regex.into(), (Arc::downgrade(&built), size));
+        self.total += size;
+        self.total -= replaced.map_or(0, |(_, size)| size);
+        Ok(built)
+    }
+}
+
+fn compile(regex: &str) -> Result<(Regex, usize), Problem> {
+    let mut text = String::new();
+    for size in SIZES {
+        match RegexBuilder::new(regex).size_limit(size).build() {
+            Ok(built) => return Ok((built, size + regex.len())),
+            Err(error) => text = error.to_string(),
+        }
+    }
+    // The lines before the last draw the expression again.
+    let cause = text.lines().last().unwrap_or_default().trim_start_matches("error: ");
+    Err(Problem::new(format_args!("invalid regex: {cause}")))
+}
 
 impl Pattern {
     /// Finds `regex` anywhere in a text.
     pub fn anywhere(regex: &str) -> Result<Self, Problem> {
-        let built = RegexBuilder::new(regex).size_limit(MAX_COMPILED_BYTES).build();
-        built.map(Self).map_err(|error| {
-            // The lines before the last draw the expression again.
-            let text = error.to_string();
-            let cause = text.lines().last().unwrap_or_default().trim_start_matches("error: ");
-            Problem::new(format_args!("invalid regex: {cause}"))
-        })
+        SHELF.lock().get(regex).map(Self)
     }
 
     pub fn whole(regex: &str) -> Result<Self, Problem> {
         // Alone first, so that a stray parenthesis cannot pair up with those added here.
         Self::anywhere(regex)?;
+        Self::anchored(regex)
+    }
+
+    fn anchored(regex: &str) -> Result<Self, Problem> {
         Self::anywhere(&format!("^(?:{regex})$"))
     }
 
@@ -41,13 +96,13 @@ impl Pattern {
                 }
             };
         }
-        Self::whole(&regex)
+        Self::anchored(&regex)
     }
 
     /// Ignores letter case. `*` stands for any run of what the regex class `any` matches.
     pub fn wildcard(pattern: &str, any: &str) -> Result<Self, Problem> {
         let literal = regex::escape(pattern.trim());
-        Self::whole(&format!("(?i){}", literal.replace(r"\*", &format!("{any}*"))))
+        Self::anchored(&format!("(?i){}", literal.replace(r"\*", &format!("{any}*"))))
     }
 
     pub fn matches(&self, text: &str) -> bool {
@@ -63,8 +118,8 @@ impl PartialEq for Pattern {
 
 /// What follows `prefix` in `path`, if the prefix ends where a segment does.
 pub fn after_prefix<'a>(path: &'a str, prefix: &str) -> Option<&'a str> {
-    path.strip_prefix(prefix.trim_end_matches('/'))
-        .filter(|rest| rest.is_empty() || rest.starts_with('/'))
+    let length = prefix.bytes().rposition(|byte| byte != b'/').map_or(0, |last| last + 1);
+    path.strip_prefix(&prefix[..length]).filter(|rest| rest.is_empty() || rest.starts_with('/'))
 }
 
 #[cfg(test)]
@@ -83,6 +138,16 @@ mod tests {
             assert!(matching.split(' ').all(|path| pattern.matches(path)), "{pattern:?}");
             assert!(!other.split(' ').any(|path| pattern.matches(path)), "{pattern:?}");
         }
+    }
+
+    #[test]
+    fn patterns_are_shared_and_only_those_in_use_count() {
+        let mut shelf = Shelf::new(3 * SIZES[0]);
+        let (a, b) = (shelf.get("a+").unwrap(), shelf.get("b+").unwrap());
+        assert!(Arc::ptr_eq(&a, &shelf.get("a+").unwrap()));
+        assert!(shelf.get("c+").unwrap_err().cause.contains("together"));
+        drop(b);
+        assert!(shelf.get("c+").is_ok());
     }
 
     #[test]

@@ -119,7 +119,7 @@ fn valid_for(lifetime: Duration) -> Result<CertificateParams, Failure> {
     let (mut params, now) = (CertificateParams::default(), SystemTime::now());
     (params.not_before, params.not_after) = ((now - SKEW).into(), (now + lifetime).into());
     params.distinguished_name = DistinguishedName::new();
-    params.serial_number = Some(SerialNumber::from_slice(&super::random::<16>()?));
+    params.serial_number = Some(SerialNumber::from_slice(&crate::secrets::generate::<16>()?));
     Ok(params)
 }
 

@@ -35,13 +35,3 @@ fn as_pem(certificates: &[rustls::pki_types::CertificateDer<'_>]) -> String {
         .map(|text| format!("-----BEGIN CERTIFICATE-----\n{text}\n-----END CERTIFICATE-----\n"))
         .collect()
 }
-
-/// Fit for a secret.
-pub fn random<const N: usize>() -> Result<[u8; N], &'static str> {
-    let mut bytes = [0; N];
-    provider()
-        .secure_random
-        .fill(&mut bytes)
-        .map_err(|_| "the system has no source of randomness")?;
-    Ok(bytes)
-}

@@ -140,17 +140,16 @@ pub async fn run(settings: Settings, carried: Carried) -> Ended {
     });
     let proxy =
         Proxy::start(&catalog, listeners, pages, &sidecar.observers, settings.workers.into())?;
-    net::serve(
+    net::serve_few(
         admin,
         admin::guarded(sidecar.admin_routes(), Some(settings.allowed_hosts.clone())),
-        None,
     )?;
     // Only a control plane on this host could make use of a port on loopback.
     let is_near = settings.control.iter().all(|url| url.dial.address.is_loopback());
     let status_port = Some(status.local_addr()?)
         .filter(|own| is_near || !own.ip().is_loopback())
         .map_or(0, |own| own.port());
-    net::serve(status, sidecar.status_routes(), None)?;
+    net::serve_few(status, sidecar.status_routes())?;
 
     if has_control {
         let link = sources::link(&settings, own, app.as_ref(), &sidecar, status_port)?;

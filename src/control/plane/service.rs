@@ -132,7 +132,7 @@ impl<R: LookUp> Plane<R> {
                     Some(Kind::Interest(interest)) => session.change_interest(&interest),
                     Some(Kind::Report(report)) if is_own => self.take_report(&hello, report),
                     Some(Kind::Report(_)) => {
-                        if crate::backoff::is_due(("foreign", peer.ip())) {
+                        if crate::log_limit::is_due(("foreign", peer.ip())) {
                             tracing::warn!(%peer, "ignored a status report from a sidecar whose token is another service's");
                         }
                         metrics::counter!("outrigger_control_reports_total", "result" => "foreign")

@@ -95,7 +95,9 @@ impl Session {
             (state.running, state.rejected) = (Some(version), None);
         } else {
             let (sidecar, peer) = (&self.hello.instance_id, self.peer);
-            tracing::warn!(sidecar, %peer, version, error, "a sidecar rejected the rules");
+            if crate::log_limit::is_due((peer, &version)) {
+                tracing::warn!(sidecar, %peer, version, error, "a sidecar rejected the rules");
+            }
             state.rejected = Some(proto::RulesAck { version, error });
         }
     }

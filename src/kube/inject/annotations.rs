@@ -6,9 +6,9 @@ use serde_json::Value;
 
 use super::{Injector, Style};
 use crate::document::{self, Problem, parse_bool, parse_duration, scalar};
+use crate::registry::kubernetes::METADATA;
 
 pub const PREFIX: &str = "outrigger.io/";
-const METADATA: &str = "metadata.outrigger.io/";
 const RESOURCES: [&str; 4] = ["cpu-request", "cpu-limit", "memory-request", "memory-limit"];
 /// Those that are not flags of `run`.
 const OWN: [&str; 10] = [

@@ -6,6 +6,7 @@ use super::{
     annotations::{PREFIX, Wishes},
     items, number,
 };
+use crate::registry::kubernetes::USUAL_PORTS;
 use crate::{
     document::{Problem, scalar},
     model::ServiceName,
@@ -13,7 +14,6 @@ use crate::{
 
 const NAME_LABELS: [&str; 3] = ["app.kubernetes.io/name", "app", "k8s-app"];
 const VERSION_LABELS: [&str; 2] = ["app.kubernetes.io/version", "version"];
-const USUAL_PORTS: [&str; 4] = ["http", "https", "grpc", "web"];
 pub const DEFAULT_CONTAINER: &str = "kubectl.kubernetes.io/default-container";
 
 struct Port {

@@ -119,7 +119,7 @@ impl Exporter {
                 self.send(batch.iter().flat_map(|record| spans_of(record)).collect()).await
             {
                 count_dropped("traces", batch.len());
-                if crate::backoff::is_due("traces") {
+                if crate::log_limit::is_due("traces") {
                     tracing::warn!(collector = %self.url, error, "cannot send spans");
                 }
             }

@@ -16,12 +16,13 @@ use crate::{
     catalog::{Lease, Permit},
     model::{Category, GrpcStatus, Outcome, cause_of},
     proxy::{
+        alarm::Alarm,
         call::{Call, headers},
         exchange::{Answer, Link},
         fault::grpc_trailers,
         inbound::Grant,
-        patient::Alarm,
         pool::Pool,
+        slow,
     },
 };
 
@@ -94,6 +95,7 @@ impl Streamed {
         if outcome == Outcome::ServerError {
             streamed.settle(now);
         }
+        slow::wait_for_caller(streamed.permit.target().policy.idle_timeout);
         Response::from_parts(head, Reply::streamed(streamed))
     }
 
@@ -125,7 +127,11 @@ impl Streamed {
         let (State::Flowing, Some(link)) = (self.state, &mut self.link) else {
             return Poll::Ready(None);
         };
-        let frame = match link.poll_frame(&mut self.body, cx) {
+        let polled = link.poll_frame(&mut self.body, cx);
+        slow::wait_for_caller(
+            self.permit.target().policy.idle_timeout.filter(|_| polled.is_ready()),
+        );
+        let frame = match polled {
             Poll::Ready(Some(Ok(frame))) => frame,
             Poll::Ready(None) => {
                 self.state = State::Complete;

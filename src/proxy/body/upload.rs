@@ -20,7 +20,7 @@ use hyper::body::{Body, Frame, Incoming, SizeHint};
 use tokio::{sync::Notify, time::timeout};
 
 use super::BodyError;
-use crate::model::cause_of;
+use crate::{model::cause_of, proxy::patient::Patience};
 
 /// How long an instance has to say "continue" before the body is sent anyway.
 const CONTINUE_WAIT: Duration = Duration::from_secs(1);
@@ -58,6 +58,8 @@ struct Shared {
     newest_is_done: bool,
     /// Set while the newest reader waits for the caller.
     waiting: Option<Waker>,
+    /// That of the caller's connection, on which a head comes next.
+    patience: Option<Patience>,
 }
 
 impl Upload {
@@ -83,7 +85,12 @@ impl Upload {
             newest_reader: 0,
             newest_is_done: false,
             waiting: None,
+            patience: None,
         }))))
+    }
+
+    pub fn tell_of_end(&self, patience: &Patience) {
+        self.0.borrow_mut().patience = Some(patience.clone());
     }
 
     /// A reader from the start, which ends any earlier one. It keeps up to `limit` bytes.
@@ -121,7 +128,15 @@ impl Upload {
         let kept =
             shared.kept.clone().filter(|_| shared.source.is_none() && shared.error.is_none())?;
         let (kept, trailers) = (Some(kept), shared.trailers.clone());
-        let copy = Shared { source: None, kept, trailers, error: None, waiting: None, ..*shared };
+        let copy = Shared {
+            source: None,
+            kept,
+            trailers,
+            error: None,
+            waiting: None,
+            patience: None,
+            ..*shared
+        };
         Some(Self(Rc::new(RefCell::new(copy))))
     }
 
@@ -186,6 +201,7 @@ impl Shared {
         }
         if chunk.is_none() || source.is_end_stream() {
             (self.source, self.ended) = (None, self.moved);
+            self.patience.take().into_iter().for_each(|patience| patience.expect_head(true));
         }
         let Some(chunk) = chunk else { return self.pull(limit, cx) };
 

@@ -1,6 +1,6 @@
 //! A caller's request, kept in a form from which each attempt's request can be made.
 
-mod grpc;
+pub mod grpc;
 pub mod headers;
 
 use std::{cell::Cell, net::IpAddr, time::Instant};
@@ -15,6 +15,7 @@ use hyper::{body::Incoming, upgrade::OnUpgrade};
 use super::{
     body::{Upload, UploadReader},
     inbound::Grant,
+    patient::Patience,
 };
 use crate::{
     catalog::Endpoint,
@@ -50,7 +51,7 @@ pub struct Call {
 }
 
 impl Call {
-    pub fn new(request: Request<Incoming>, client: IpAddr) -> Self {
+    pub fn new(request: Request<Incoming>, client: IpAddr, patience: &Patience) -> Self {
         let (mut head, body) = request.into_parts();
         let started = Instant::now();
         let protocol =
@@ -65,8 +66,14 @@ impl Call {
             headers::join_cookies(&mut head.headers);
         }
         let is_grpc = grpc::is_grpc(&head.headers);
+        let upload = Upload::new(body, &head, started);
+        if let Some(upload) =
+            upload.as_ref().filter(|_| head.version != Version::HTTP_2 && !leaves_http)
+        {
+            upload.tell_of_end(patience);
+        }
         Self {
-            upload: Upload::new(body, &head, started),
+            upload,
             target: head.uri.path_and_query().cloned().unwrap_or(PathAndQuery::from_static("/")),
             original: (head.uri, 0),
             keeps_host: false,

@@ -5,7 +5,7 @@
 //! settles it, and a server that greets is not kept waiting.
 
 mod bridge;
-mod opening;
+pub mod opening;
 mod original;
 
 use std::{
@@ -47,7 +47,10 @@ pub async fn serve(worker: Rc<Worker>, caller: TcpStream, ip: IpAddr) {
         Err(cause) => {
             count("refused");
             let _ = caller.set_zero_linger();
-            return tracing::warn!(cause, "refused a connection on --capture-listen");
+            if crate::log_limit::is_due("capture") {
+                tracing::warn!(cause, "refused a connection on --capture-listen");
+            }
+            return;
         }
     };
     if route::is_stand_in(original.ip()) {

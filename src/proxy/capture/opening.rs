@@ -1,8 +1,10 @@
 //! What a captured connection is, by its first bytes.
 
-use crate::model::{Address, ServiceName};
+use crate::{
+    model::{Address, ServiceName},
+    proxy::patient::HTTP2_PREFACE,
+};
 
-const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 const MAX_HEADERS: usize = 100;
 
 #[derive(Debug, PartialEq)]

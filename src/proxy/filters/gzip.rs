@@ -12,22 +12,16 @@ use http::{HeaderValue, Method, Response, StatusCode, header::*};
 use hyper::body::{Body, Frame};
 
 use crate::{
+    net::{accepts_gzip, tokens},
     proxy::{
         body::{BodyError, Reply},
-        call::{Call, headers::tokens},
+        call::Call,
     },
     rules::Gzip,
 };
 
 pub fn is_accepted(call: &Call) -> bool {
-    let mut offers = tokens(&call.headers, &ACCEPT_ENCODING).flat_map(str::from_utf8);
-    let accepts = offers.any(|offer| {
-        let (coding, quality) = offer.split_once(';').unwrap_or((offer, ""));
-        let quality =
-            quality.split_once('=').and_then(|(_, number)| number.trim().parse::<f32>().ok());
-        coding.trim().eq_ignore_ascii_case("gzip") && quality != Some(0.0)
-    });
-    accepts && !call.is_grpc && call.method != Method::HEAD
+    accepts_gzip(&call.headers) && !call.is_grpc && call.method != Method::HEAD
 }
 
 pub fn compress(rule: &Gzip, mut response: Response<Reply>) -> Response<Reply> {

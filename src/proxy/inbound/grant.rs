@@ -6,8 +6,8 @@ use http::{Method, uri::PathAndQuery};
 
 use super::Peer;
 use crate::{
-    backoff,
     catalog::{Snapshot, Target},
+    log_limit,
     model::{Category, Outcome},
     proxy::fault::Fault,
     route,
@@ -87,7 +87,7 @@ impl Grant {
 
     fn report(&self, reason: &'static str, message: &str) {
         metrics::counter!("outrigger_inbound_refused_total", "reason" => reason).increment(1);
-        if backoff::is_due((reason, &self.peer.id)) {
+        if log_limit::is_due((reason, &self.peer.id)) {
             let (method, path) = self
                 .request
                 .as_ref()

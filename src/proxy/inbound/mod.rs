@@ -18,7 +18,6 @@ use http::HeaderValue;
 use hyper::service::service_fn;
 use ipnet::IpNet;
 pub use request::UNSENT;
-use ring::digest::{SHA256, digest};
 use tokio::{io::AsyncWriteExt, net::TcpStream, sync::Notify, time::timeout};
 use tokio_rustls::{TlsAcceptor, server::TlsStream};
 
@@ -27,8 +26,9 @@ use super::{
     patient::{Patience, Patient},
     tunnel,
 };
+use crate::secrets::sha256_hex;
 use crate::{
-    backoff,
+    log_limit,
     model::SpiffeId,
     observe::Passport,
     tls::{Leaf, Mesh, Refused, TCP_ALPN, TUNNEL_OPEN},
@@ -80,7 +80,7 @@ pub async fn serve(worker: Rc<Worker>, inbound: Arc<Inbound>, stream: TcpStream,
         Some(Ok(Ok((stream, peer)))) => (stream, Rc::new(peer)),
         Some(Ok(Err(Some(Refused { reason, cause })))) => {
             metrics::counter!("outrigger_inbound_refused_total", "reason" => reason).increment(1);
-            if backoff::is_due(reason) {
+            if log_limit::is_due(reason) {
                 tracing::warn!(caller = %from, reason, cause, "refused an inbound connection");
             }
             return;
@@ -101,7 +101,7 @@ pub async fn serve(worker: Rc<Worker>, inbound: Arc<Inbound>, stream: TcpStream,
         service_fn(move |request| request::handle::<Infallible>(Rc::clone(&caller), request));
     let ending = worker.stopping.run_until_cancelled(peer.is_outdated.notified());
     let keeps_header_case = worker.catalog.snapshot().keeps_header_case;
-    connection::converse(io, service, keeps_header_case, ending).await;
+    connection::converse(io, service, keeps_header_case, &peer.patience, ending).await;
 }
 
 /// The error is `None` for a connection that only closed, as a load balancer's check does.
@@ -125,7 +125,7 @@ async fn shake_hands(
     let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first).ok_or(None)?;
     let Leaf { id, expires } =
         Leaf::read(certificate).map_err(|cause| Refused { reason: "wrong_identity", cause })?;
-    let hash = crate::model::hex(digest(&SHA256, certificate).as_ref());
+    let hash = sha256_hex(certificate);
     let peer = Peer {
         worker: Rc::clone(worker),
         mesh: inbound.mesh.clone(),

@@ -22,7 +22,7 @@ pub static UNSENT: HeaderName = HeaderName::from_static("x-outrigger-unsent");
 static CLIENT_CERT: HeaderName = HeaderName::from_static("x-forwarded-client-cert");
 
 pub async fn handle<E>(peer: Rc<Peer>, request: Request<Incoming>) -> Result<Response<Reply>, E> {
-    let mut call = Call::new(request, peer.ip);
+    let mut call = Call::new(request, peer.ip, &peer.patience);
     let mut passport =
         Passport::issue(&peer.worker.observers, &call.facts(), Some(&peer.id), call.started);
     let response = match serve(&peer, &mut call, &mut passport).await {

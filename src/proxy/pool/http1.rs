@@ -18,7 +18,7 @@ use crate::{
     catalog::{Endpoint, Target},
     net::DialError,
     observe::OpenConnection,
-    proxy::{body::UploadReader, sizes},
+    proxy::{body::UploadReader, dial, sizes},
 };
 
 pub struct Http1 {
@@ -37,7 +37,7 @@ pub fn poll_once<F: Future>(future: F) -> Poll<F::Output> {
 
 impl Http1 {
     pub async fn connect(target: &Target, endpoint: &Endpoint) -> Result<Box<Self>, DialError> {
-        let stream = endpoint.dial.connect(false, target.policy.connect_timeout).await?;
+        let stream = dial::for_calls(&endpoint.dial, false, target.policy.connect_timeout).await?;
         let _open = target.metrics.open_connection();
         let handshake = Builder::new()
             .max_buf_size(sizes::BUFFER)

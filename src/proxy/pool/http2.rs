@@ -15,7 +15,7 @@ use tokio::sync::OnceCell;
 use crate::{
     catalog::{Endpoint, Target},
     net::DialError,
-    proxy::{LocalExecutor, body::UploadReader, sizes},
+    proxy::{LocalExecutor, body::UploadReader, dial, sizes},
 };
 
 /// Calls beyond this, or beyond the server's own limit, open another connection.
@@ -80,7 +80,7 @@ impl Channel {
         target: &Target,
         endpoint: &Endpoint,
     ) -> Result<SendRequest<UploadReader>, DialError> {
-        let stream = endpoint.dial.connect(true, target.policy.connect_timeout).await?;
+        let stream = dial::for_calls(&endpoint.dial, true, target.policy.connect_timeout).await?;
         let open = target.metrics.open_connection();
         let handshake = Builder::new(LocalExecutor)
             // Until the server has named its limit, further streams wait, or it would refuse them.

@@ -11,17 +11,17 @@ use std::{
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use crate::net::Stream;
+use crate::proxy::dial::Connected;
 
 /// Both directions must be polled by one task.
 pub struct ReadFirst {
-    stream: Stream,
+    stream: Connected,
     is_read_out: bool,
     write_waits: bool,
 }
 
 impl ReadFirst {
-    pub fn new(stream: Stream) -> Self {
+    pub fn new(stream: Connected) -> Self {
         Self { stream, is_read_out: false, write_waits: false }
     }
 

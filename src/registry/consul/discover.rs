@@ -21,12 +21,13 @@ use tokio::{
 };
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{Agent, Reply, encoded, record};
+use super::{Agent, Reply, record};
 use crate::{
-    backoff,
+    log_limit,
     model::Instance,
     registry::{
-        Discover, Error, Listing, entry,
+        Discover, Error, Listing, MAX_ENTRY_BYTES,
+        entry::{self, Capped, encoded},
         mirror::{MAX_SERVICES, Mirror},
     },
 };
@@ -155,7 +156,7 @@ impl Watch {
                 true
             }
             Subject::Checks => {
-                state.take_checks(&self.parse::<Vec<Check>>(&reply)?);
+                state.take_checks(&self.parse::<Capped<Check>>(&reply)?.0);
                 true
             }
             // One that has just left the catalog must not be put back by a late answer.
@@ -165,12 +166,12 @@ impl Watch {
                 false
             }
             Subject::Service(name) => {
-                let items: Vec<Box<RawValue>> = self.parse(&reply)?;
+                let Capped::<Box<RawValue>>(items) = self.parse(&reply)?;
                 if !(items.is_empty() && reply.is_filtered) {
                     let all =
                         items.iter().filter_map(|item| entry::usable(name, self.instance(item)));
                     self.mirror.set(name, all.collect())?;
-                } else if backoff::is_due("consul is filtered") {
+                } else if log_limit::is_due("consul is filtered") {
                     tracing::warn!(
                         service = name,
                         "Consul hides a service's instances; --consul-token needs node:read"
@@ -192,7 +193,7 @@ impl Watch {
     ) -> Result<(), Error> {
         if listed.len() > MAX_SERVICES {
             return Err(Error(format!("Consul lists more than {MAX_SERVICES} services")));
-        } else if listed.is_empty() && backoff::is_due("consul is empty") {
+        } else if listed.is_empty() && log_limit::is_due("consul is empty") {
             tracing::warn!(
                 "Consul lists no service, not even itself; --consul-token may be missing"
             );
@@ -267,6 +268,9 @@ impl Watch {
     }
 
     fn instance(&self, item: &RawValue) -> Result<Instance, String> {
+        if item.get().len() > MAX_ENTRY_BYTES {
+            return Err(format!("it is larger than {MAX_ENTRY_BYTES} bytes"));
+        }
         let listed = record::read(&serde_json::from_str::<Value>(item.get()).unwrap_or_default())?;
         if self.rank == 0 {
             return Ok(listed);

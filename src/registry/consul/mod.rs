@@ -1,14 +1,16 @@
 //! Consul: an agent's HTTP API.
 
 mod discover;
-mod record;
+pub mod record;
 mod register;
 
-use std::time::Duration;
+use std::{
+    io::{self, Read},
+    time::Duration,
+};
 
 pub use discover::Watch;
 use http::{HeaderValue, Method, StatusCode};
-use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 pub use register::Registrar;
 use serde_json::Value;
 
@@ -20,7 +22,9 @@ use crate::{
 
 pub const USUAL_PORT: u16 = 8500;
 const ANSWER_TIME: Duration = Duration::from_secs(5);
-const MAX_BYTES: usize = 256 << 20;
+/// For what lists instances, and for any other answer.
+const MAX_LIST_BYTES: usize = 128 << 20;
+const MAX_BYTES: usize = 4 << 20;
 
 #[derive(Clone)]
 pub struct Agent {
@@ -50,7 +54,8 @@ impl Agent {
         // The agent adds up to a sixteenth.
         let limit = ANSWER_TIME + blocks_for + blocks_for / 16;
         let json = json.map(|json| json.to_string().into());
-        let mut fetch = Fetch { method, json, ..Fetch::get(&url, limit, MAX_BYTES) };
+        let max_bytes = if path.starts_with("health/") { MAX_LIST_BYTES } else { MAX_BYTES };
+        let mut fetch = Fetch { method, json, ..Fetch::get(&url, limit, max_bytes) };
         if let Some(token) = &self.token {
             let token = HeaderValue::try_from(token.first());
             fetch.headers.insert(
@@ -68,7 +73,7 @@ impl Agent {
             let is_filtered = reply.headers.contains_key("x-consul-results-filtered-by-acls");
             return Ok(Some(Reply { index, is_filtered, body }));
         }
-        let text = String::from_utf8_lossy(&body.to_vec().unwrap_or_default()).into_owned();
+        let text = io::read_to_string(body.reader().take(1024)).unwrap_or_default();
         let is_unknown =
             ["Unknown ", "does not have associated TTL"].iter().any(|words| text.contains(words));
         match reply.status {
@@ -90,10 +95,4 @@ impl Agent {
             Error(format!("{}: it answered 404, so it is no Consul agent", self.url))
         })
     }
-}
-
-fn encoded(text: &str) -> impl std::fmt::Display {
-    const KEPT: &percent_encoding::AsciiSet =
-        &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b':');
-    utf8_percent_encode(text, KEPT)
 }

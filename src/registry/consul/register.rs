@@ -8,10 +8,10 @@ use std::time::Duration;
 use http::Method;
 use serde_json::{Value, json};
 
-use super::{Agent, Reply, encoded, record};
+use super::{Agent, Reply, record};
 use crate::{
     model::Status,
-    registry::{Error, Listed, Register, Registration},
+    registry::{Error, Listed, Register, Registration, entry::encoded},
 };
 
 pub struct Registrar {

@@ -90,8 +90,7 @@ impl Table {
     fn put(&mut self, key: Key, entry: Option<Entry>) {
         let Some(entry) = entry else { return drop(self.entries.remove(&key)) };
         if let Err(cause) = &entry.instance {
-            metrics::counter!("outrigger_registry_skipped_instances_total").increment(1);
-            tracing::warn!(app = &*key.0, id = &*key.1, cause, "skipped an instance");
+            crate::registry::entry::note_skipped(&key.0, &format!("{:.200}: {cause}", key.1));
         }
         self.entries.insert(key, entry);
     }

@@ -21,6 +21,7 @@ use tokio_stream::{Stream, StreamExt, StreamMap};
 
 pub use self::accounts::{AUDIENCE, ServiceAccounts};
 use self::slice::Slice;
+pub use self::slice::{METADATA, USUAL_PORTS};
 use super::{Discover, Error, Listing};
 use crate::model::{Directory, Instance, ServiceName, cause_of};
 

@@ -11,7 +11,9 @@ use crate::{
 };
 
 /// The names that mark the port which callers mean, best first.
-const USUAL_PORTS: [&str; 4] = ["http", "https", "grpc", "web"];
+pub const USUAL_PORTS: [&str; 4] = ["http", "https", "grpc", "web"];
+/// What the key of a label or an annotation begins with, to be metadata.
+pub const METADATA: &str = "metadata.outrigger.io/";
 /// The name of the port on which the pods' sidecars take mutual TLS.
 const INBOUND_PORT: &str = "outrigger-mtls";
 
@@ -46,9 +48,10 @@ impl Slice {
             .next()
             .or(ports.first());
 
-        let labelled = object.labels().iter().filter_map(|(key, value)| {
-            Some((key.strip_prefix("metadata.outrigger.io/")?, value.as_str()))
-        });
+        let labelled = object
+            .labels()
+            .iter()
+            .filter_map(|(key, value)| Some((key.strip_prefix(METADATA)?, value.as_str())));
         let on = |port: &Port<'_>| -> Vec<_> {
             // The inbound port leads to the main port only.
             let is_main = main.is_some_and(|main| main.number == port.number);
@@ -58,11 +61,9 @@ impl Slice {
             let read = |endpoint| {
                 let instance = instance(endpoint, port, &shared);
                 if instance.is_none() {
-                    metrics::counter!("outrigger_registry_skipped_instances_total").increment(1);
-                    tracing::warn!(
-                        slice = object.name_any(),
-                        "skipped an instance that has no usable address"
-                    );
+                    let cause =
+                        format!("an endpoint in {} has no usable address", object.name_any());
+                    crate::registry::entry::note_skipped(&service, &cause);
                 }
                 instance.map(Arc::new)
             };

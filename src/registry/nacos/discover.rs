@@ -154,7 +154,7 @@ impl Watch {
                 match reply {
                     Ok(reply) => session.inbox.put(&reply["serviceInfo"]),
                     Err(failure) if failure.is_final() => {
-                        if crate::backoff::is_due(("closed", &service)) {
+                        if crate::log_limit::is_due(("closed", &service)) {
                             tracing::warn!(
                                 service,
                                 error = Error::from(failure).0,

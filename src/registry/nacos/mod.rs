@@ -3,7 +3,7 @@
 mod connection;
 mod discover;
 mod login;
-mod record;
+pub mod record;
 mod register;
 
 use std::sync::Arc;

@@ -13,7 +13,7 @@ use zookeeper_client::{
 
 use super::{Ensemble, answer, explain, node};
 use crate::{
-    backoff,
+    log_limit,
     registry::{
         Discover, Error, Listing, entry,
         mirror::{MAX_SERVICES, Mirror},
@@ -143,7 +143,7 @@ fn permitted<T>(service: &str, read: Result<T, zk::Error>) -> Result<Option<T>, 
     match read {
         Err(zk::Error::NoNode) => Ok(None),
         Err(error @ (zk::Error::NoAuth | zk::Error::BadArguments(_))) => {
-            if backoff::is_due(("closed", service)) {
+            if log_limit::is_due(("closed", service)) {
                 tracing::warn!(service, error = explain(error).0, "cannot read a service's node");
             }
             Ok(None)

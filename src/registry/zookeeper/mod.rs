@@ -1,7 +1,7 @@
 //! ZooKeeper: ephemeral nodes in the format of Curator's service discovery.
 
 mod discover;
-mod node;
+pub mod node;
 mod register;
 
 use std::time::Duration;

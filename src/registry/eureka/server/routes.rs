@@ -50,7 +50,7 @@ async fn handle(
     let mut store = registry.0.store.lock();
     match (method, path) {
         (Method::GET | Method::HEAD, ["apps"] | ["apps", "delta"]) => {
-            let gzip = mentions(&headers, header::ACCEPT_ENCODING, "gzip");
+            let gzip = crate::net::accepts_gzip(&headers);
             let wanted = Wanted { delta: path.len() == 2, format, gzip };
             match registry.0.listings.lock().get(wanted, &store, Instant::now()) {
                 Ok(bytes) if gzip => {

@@ -1,6 +1,10 @@
 //! Reading a JSON listing as a stream, one instance at a time.
 
-use std::{fmt, io::Read};
+use std::{
+    cell::Cell,
+    fmt,
+    io::{self, BufReader, Read},
+};
 
 use serde::de::{
     Deserialize, DeserializeSeed, Deserializer, Error, IgnoredAny, MapAccess, SeqAccess, Visitor,
@@ -9,11 +13,21 @@ use serde::de::{
 use serde_json::{Value, value::RawValue};
 
 use super::Record;
+use crate::registry::{MAX_ENTRY_BYTES, MAX_INSTANCES};
 
 /// Hands each instance of a listing to `take`, and returns the listing's hash.
 pub fn read_listing(body: impl Read, mut take: impl FnMut(Record)) -> Result<String, String> {
-    let mut found = Found { take: &mut take, hash: None, has_list: false, unnamed: Vec::new() };
-    let mut json = serde_json::Deserializer::from_reader(body);
+    let since_last = &Cell::new(0);
+    let mut found = Found {
+        take: &mut take,
+        count: 0,
+        since_last,
+        hash: None,
+        has_list: false,
+        unnamed: Vec::new(),
+    };
+    let mut json =
+        serde_json::Deserializer::from_reader(BufReader::new(Rationed(body, since_last)));
     let mut read = Scan(Level::Root, &mut found).deserialize(&mut json).and_then(|()| json.end());
     if found.hash.is_none() && !found.has_list {
         read = read.and(Err(Error::missing_field("application")));
@@ -25,7 +39,23 @@ pub fn read_listing(body: impl Read, mut take: impl FnMut(Record)) -> Result<Str
     }
 }
 
+/// Fails when too much comes between two instances, since each is held whole as a tree.
+struct Rationed<'a, R>(R, &'a Cell<usize>);
+
+impl<R: Read> Read for Rationed<'_, R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        if self.1.get() > MAX_ENTRY_BYTES {
+            return Err(io::Error::other(format!(
+                "an entry is larger than {MAX_ENTRY_BYTES} bytes"
+            )));
+        }
+        self.0.read(buffer).inspect(|count| self.1.update(|before| before + count))
+    }
+}
+
 struct Found<'a> {
+    count: usize,
+    since_last: &'a Cell<usize>,
     take: &'a mut dyn FnMut(Record),
     hash: Option<String>,
     has_list: bool,
@@ -34,13 +64,19 @@ struct Found<'a> {
 }
 
 impl Found<'_> {
-    fn instance(&mut self, value: &Value) {
+    fn instance<E: Error>(&mut self, value: &Value) -> Result<(), E> {
+        self.since_last.set(0);
+        self.count += 1;
+        if self.count > MAX_INSTANCES {
+            return Err(E::custom(format_args!("it has more than {MAX_INSTANCES} instances")));
+        }
         match Record::from_value(value) {
             record if record.app.is_empty() && self.unnamed.len() < MAX_UNNAMED => {
                 self.unnamed.push(record);
             }
             record => (self.take)(record),
         }
+        Ok(())
     }
 }
 
@@ -83,7 +119,7 @@ impl<'de> Visitor<'de> for Scan<'_, '_> {
             Level::Instance => {
                 // What cannot be read becomes a record without an address, and spoils no other.
                 while let Some(raw) = items.next_element::<Box<RawValue>>()? {
-                    found.instance(&serde_json::from_str(raw.get()).unwrap_or_default());
+                    found.instance(&serde_json::from_str(raw.get()).unwrap_or_default())?;
                 }
             }
             _ => return Err(Error::custom("found a list where an object belongs")),
@@ -94,8 +130,7 @@ impl<'de> Visitor<'de> for Scan<'_, '_> {
     fn visit_map<A: MapAccess<'de>>(self, mut entries: A) -> Result<(), A::Error> {
         let Self(level, found) = self;
         if level == Level::Instance {
-            found.instance(&Value::deserialize(MapAccessDeserializer::new(entries))?);
-            return Ok(());
+            return found.instance(&Value::deserialize(MapAccessDeserializer::new(entries))?);
         }
         let mut name = None::<String>;
         while let Some(key) = entries.next_key::<String>()? {

@@ -1,0 +1,1 @@
+<instance><instanceId>a</instanceId><app>A</app><hostName>h&amp;</hostName><port enabled="true">80</port><dataCenterInfo class="c"><name>MyOwn</name></dataCenterInfo><metadata><a_-b><![CDATA[x]]></a_-b></metadata></instance>

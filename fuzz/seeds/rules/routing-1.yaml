@@ -1,0 +1,4 @@
+defaults:
+  select_by:
+    - version
+    - {header: X-SC-LB-Hint, metadata: hint}

@@ -1,0 +1,47 @@
+//! A caller that opens calls only to cancel them. Each can cost an instance a connection.
+
+use std::cell::Cell;
+
+use tokio::sync::Notify;
+
+/// Twice what a caller may have open, all of which it may well cancel at once.
+const MAX_LEAD: u32 = 4096;
+
+#[derive(Default)]
+pub struct Cancels {
+    /// By how many its cancelled calls have lately outnumbered those that were answered.
+    lead: Cell<u32>,
+    flood: Notify,
+}
+
+/// A call without an answer. Dropping it counts as a cancel.
+pub struct Waiting<'a>(&'a Cancels);
+
+impl Cancels {
+    pub fn watch(&self) -> Waiting<'_> {
+        Waiting(self)
+    }
+
+    pub async fn flood(&self) {
+        self.flood.notified().await;
+        if crate::log_limit::is_due("cancels") {
+            tracing::warn!("ending a connection whose caller cancels nearly all its calls");
+        }
+    }
+}
+
+impl Waiting<'_> {
+    pub fn answered(self) {
+        self.0.lead.update(|lead| lead.saturating_sub(1));
+        std::mem::forget(self);
+    }
+}
+
+impl Drop for Waiting<'_> {
+    fn drop(&mut self) {
+        self.0.lead.update(|lead| lead.saturating_add(1));
+        if self.0.lead.get() == MAX_LEAD {
+            self.0.flood.notify_one();
+        }
+    }
+}

@@ -112,11 +112,14 @@ class Process:
 
 
 class Outrigger(Process):
-    def __init__(self, *arguments):
-        super().__init__(os.environ["OUTRIGGER"], "--tied", *arguments, "--log-format=json")
+    def __init__(self, *arguments, under=()):
+        super().__init__(*under, os.environ["OUTRIGGER"], "--tied", *arguments, "--log-format=json")
+        self.addresses = {}
 
     def address(self, flag="listen"):
-        return self.printed(f'"flag":"{flag}","address":"([^"]+)"')[1]
+        if flag not in self.addresses:
+            self.addresses[flag] = self.printed(f'"flag":"{flag}","address":"([^"]+)"')[1]
+        return self.addresses[flag]
 
     def url(self, path="", flag="listen"):
         return f"http://{self.address(flag)}{path}"
@@ -182,6 +185,12 @@ def metric(sidecar, series):
         rf"^{re.escape(series)} (\S+)", http(sidecar.url("/metrics", "status-listen"))[1], re.M
     )
     return float(found[1]) if found else None
+
+
+def memory(process, kind):
+    """One of the kernel's figures, in MiB."""
+    status = Path(f"/proc/{process.popen.pid}/status").read_text()
+    return int(re.search(rf"{kind}:\s+(\d+)", status)[1]) / 1024
 
 
 @contextmanager

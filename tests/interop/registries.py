@@ -134,9 +134,14 @@ class Nacos(Registry):
         options = [f"-D{key}={value}" for key, value in settings.items()]
         for package in ["lang", "lang.reflect", "util"]:
             options.append(f"--add-opens=java.base/java.{package}=ALL-UNNAMED")
-        server = self.serve("java", "-XX:TieredStopAtLevel=1", "-Xmx512m", *options, "-jar", jar)
-        server.printed("started successfully", JVM_PATIENCE)
-        self.send("POST", "v1/auth/users/admin", password=SECRET)
+        java = ["java", "-XX:TieredStopAtLevel=1", "-Xmx512m", *options, "-jar", jar]
+        self.serve("env", f"--chdir={home}", *java)
+
+        def takes_password():
+            with suppress(OSError):
+                return self.send("POST", "v1/auth/users/admin", password=SECRET)[0] == 200
+
+        eventually(takes_password, 90, pause=0.5)
 
     def send(self, method, path, **fields):
         form = {"Content-Type": "application/x-www-form-urlencoded"}

@@ -9,11 +9,11 @@ use std::{
 };
 
 use http::Method;
-use humantime::format_duration;
 
 use super::{
-    body::{Progress, Upload},
+    body::Upload,
     call::Call,
+    deadlines::{Deadlines, Limit},
     exchange::{self, Answer, Failure},
     fault::Fault,
     inbound::UNSENT,
@@ -45,7 +45,7 @@ pub async fn run(
         call,
         key,
         passport,
-        began: now,
+        deadlines: Deadlines { call, policy: &target.policy, began: now },
         running: [None, None],
         made: 0,
         tried: Tried::default(),
@@ -86,7 +86,7 @@ struct Attempts<'a> {
     call: &'a Call,
     key: Option<u64>,
     passport: &'a mut Passport,
-    began: Instant,
+    deadlines: Deadlines<'a>,
     /// Two only during a rescue.
     running: [Option<Attempt<'a>>; 2],
     made: u32,
@@ -231,8 +231,8 @@ impl<'a> Attempts<'a> {
         } else {
             backoff::jittered(rule.backoff, rule.max_backoff, self.made - 1).max(asked_wait)
         };
-        let in_time =
-            wait <= rule.max_backoff && self.deadline(now).is_none_or(|(at, _)| now + wait < at);
+        let in_time = wait <= rule.max_backoff
+            && self.deadlines.of_call(now).is_none_or(|(at, _)| now + wait < at);
         // What was never sent adds no load, so an instance's sudden death costs no budget.
         let granted = in_time && (setback == Setback::NotSent || self.target.withdraw_retry(now));
         self.retry_at = granted.then(|| now + wait);
@@ -241,7 +241,7 @@ impl<'a> Attempts<'a> {
 
     /// Does whatever is due.
     fn advance(&mut self, now: Instant) -> Option<Ending> {
-        if let Some((_, limit)) = self.deadline(now).filter(|(at, _)| now >= *at) {
+        if let Some((_, limit)) = self.deadlines.of_call(now).filter(|(at, _)| now >= *at) {
             return Some(self.time_out(limit, now));
         }
         for slot in 0..self.running.len() {
@@ -282,57 +282,25 @@ impl<'a> Attempts<'a> {
         }
     }
 
-    /// When the wait for the instance began: at the end of the request, or when the instance
-    /// stopped taking it. While the caller is the one to wait for, the soonest that it could.
-    fn request_end(&self, now: Instant) -> Instant {
-        match self.call.upload.as_ref().map(Upload::progress) {
-            None => self.began,
-            Some(Progress::Ended(at) | Progress::Moved { at, waits_for_caller: false }) => {
-                at.max(self.began)
-            }
-            Some(Progress::Moved { .. }) => now,
-        }
-    }
-
-    /// The first of the limits on the whole call.
-    fn deadline(&self, now: Instant) -> Option<(Instant, Limit)> {
-        let policy = &self.target.policy;
-        let stalled = match (self.call.upload.as_ref().map(Upload::progress), policy.idle_timeout) {
-            (Some(Progress::Moved { at, .. }), Some(idle)) => {
-                Some((at.max(self.began) + idle, Limit::Idle(idle)))
-            }
-            _ => None,
-        };
-        let timeout = policy
-            .timeout
-            .map(|timeout| (self.request_end(now) + timeout, Limit::Timeout(timeout)));
-        let callers = self.call.deadline.map(|at| (at, Limit::Callers));
-        [timeout, stalled, callers].into_iter().flatten().min_by_key(|(at, _)| *at)
-    }
-
     fn try_deadline(&self, attempt: &Attempt<'_>, now: Instant) -> Option<Instant> {
-        let limit = self.target.policy.retry.per_try_timeout?;
-        Some(attempt.lease.started().max(self.request_end(now)) + limit)
+        self.deadlines.of_attempt(attempt.lease.started(), now)
     }
 
     fn next_alarm(&self, now: Instant) -> Instant {
         let tries = self.running.iter().flatten().map(|attempt| self.try_deadline(attempt, now));
-        let alarms =
-            tries.chain([self.deadline(now).map(|(at, _)| at), self.retry_at, self.rescue_at]);
+        let alarms = tries.chain([
+            self.deadlines.of_call(now).map(|(at, _)| at),
+            self.retry_at,
+            self.rescue_at,
+        ]);
         alarms.flatten().min().unwrap_or_else(|| now + MAX_DURATION)
     }
 
     fn time_out(&mut self, limit: Limit, now: Instant) -> Ending {
-        let excused = matches!(limit, Limit::Callers) || self.waits_for_caller();
+        let excused = matches!(limit, Limit::Callers) || self.deadlines.waits_for_caller();
         let outcome = Outcome::Error(Category::Timeout);
         self.excuse_if_held_up(now);
-        let mut cause = match limit {
-            Limit::Timeout(limit) => format!("no answer within {}", format_duration(limit)),
-            Limit::Idle(limit) => {
-                format!("the request's body stood still for {}", format_duration(limit))
-            }
-            Limit::Callers => "the call's grpc-timeout passed".into(),
-        };
+        let mut cause = limit.to_string();
         for mut attempt in std::mem::take(&mut self.running).into_iter().flatten() {
             if !excused {
                 attempt.lease.settle(outcome, now);
@@ -367,14 +335,9 @@ impl<'a> Attempts<'a> {
         }
     }
 
-    fn waits_for_caller(&self) -> bool {
-        let progress = self.call.upload.as_ref().map(Upload::progress);
-        matches!(progress, Some(Progress::Moved { waits_for_caller: true, .. }))
-    }
-
     /// An instance that is waiting for the request's body is not to blame for its silence.
     fn excuse_if_held_up(&mut self, now: Instant) {
-        if self.waits_for_caller() {
+        if self.deadlines.waits_for_caller() {
             self.running.iter_mut().flatten().for_each(|attempt| attempt.lease.excuse(now));
         }
     }
@@ -399,11 +362,4 @@ impl Drop for Attempts<'_> {
             self.cancel_running(now);
         }
     }
-}
-
-#[derive(Clone, Copy)]
-enum Limit {
-    Timeout(Duration),
-    Idle(Duration),
-    Callers,
 }

@@ -12,6 +12,7 @@ mod cancels;
 mod capture;
 mod collapse;
 mod connection;
+mod deadlines;
 mod dial;
 mod exchange;
 mod explain;

@@ -1,0 +1,82 @@
+//! When a call, or one attempt at it, has taken too long.
+
+use std::{
+    fmt,
+    time::{Duration, Instant},
+};
+
+use humantime::format_duration;
+
+use super::{
+    body::{Progress, Upload},
+    call::Call,
+};
+use crate::rules::Policy;
+
+#[derive(Clone, Copy)]
+pub struct Deadlines<'a> {
+    pub call: &'a Call,
+    pub policy: &'a Policy,
+    pub began: Instant,
+}
+
+/// It is shown as the cause of the time-out.
+#[derive(Clone, Copy)]
+pub enum Limit {
+    Timeout(Duration),
+    Idle(Duration),
+    Callers,
+}
+
+impl Deadlines<'_> {
+    /// The first of the limits on the whole call.
+    pub fn of_call(&self, now: Instant) -> Option<(Instant, Limit)> {
+        let stalled = match (self.progress(), self.policy.idle_timeout) {
+            (Some(Progress::Moved { at, .. }), Some(idle)) => {
+                Some((at.max(self.began) + idle, Limit::Idle(idle)))
+            }
+            _ => None,
+        };
+        let timeout =
+            self.policy.timeout.map(|limit| (self.request_end(now) + limit, Limit::Timeout(limit)));
+        let callers = self.call.deadline.map(|at| (at, Limit::Callers));
+        [timeout, stalled, callers].into_iter().flatten().min_by_key(|(at, _)| *at)
+    }
+
+    pub fn of_attempt(&self, started: Instant, now: Instant) -> Option<Instant> {
+        let limit = self.policy.retry.per_try_timeout?;
+        Some(started.max(self.request_end(now)) + limit)
+    }
+
+    pub fn waits_for_caller(&self) -> bool {
+        matches!(self.progress(), Some(Progress::Moved { waits_for_caller: true, .. }))
+    }
+
+    /// When the wait for the instance began: at the end of the request, or when the instance
+    /// stopped taking it. While the caller is the one to wait for, the soonest that it could.
+    fn request_end(&self, now: Instant) -> Instant {
+        match self.progress() {
+            None => self.began,
+            Some(Progress::Ended(at) | Progress::Moved { at, waits_for_caller: false }) => {
+                at.max(self.began)
+            }
+            Some(Progress::Moved { .. }) => now,
+        }
+    }
+
+    fn progress(&self) -> Option<Progress> {
+        self.call.upload.as_ref().map(Upload::progress)
+    }
+}
+
+impl fmt::Display for Limit {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match *self {
+            Self::Timeout(limit) => write!(f, "no answer within {}", format_duration(limit)),
+            Self::Idle(limit) => {
+                write!(f, "the request's body stood still for {}", format_duration(limit))
+            }
+            Self::Callers => f.write_str("the call's grpc-timeout passed"),
+        }
+    }
+}

@@ -64,7 +64,7 @@ class Fleet:
         self.registry = Part(
             mesh, lambda: Outrigger("control", "--listen=0", f"--http-listen={web}")
         )
-        self.control = Part(mesh, lambda: Outrigger("control", eureka, *own))
+        self.control = Part(mesh, lambda: self.start_control(eureka, *own))
         usual = ["run", "--listen=0", "--admin-listen=0", "--status-listen=0", *QUICK[:2], eureka]
         usual += [f"--control=127.0.0.1:{stream}", "--heartbeat-interval=1s"]
         self.identities = {"caller": "caller"}
@@ -85,6 +85,13 @@ class Fleet:
             )
         state = ["--state-dir", mesh.directory / "state"]
         self.caller = mesh.own(Outrigger(*usual, *state, *self.pki.flags("caller")))
+
+    def start_control(self, *flags):
+        """It refuses to start on bad rules."""
+        self.rules.write_text("defaults: {timeout: 60s}")
+        control = Outrigger("control", *flags)
+        control.printed("started")
+        return control
 
     def settle(self):
         eventually(lambda: len(serving(self.caller, "svc")) == 3)

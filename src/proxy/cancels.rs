@@ -2,7 +2,11 @@
 
 use std::cell::Cell;
 
+use http::{Request, Response};
 use tokio::sync::Notify;
+
+use super::{body::Reply, call::is_grpc, fault::Fault};
+use crate::model::Category;
 
 /// Twice what a caller may have open, all of which it may well cancel at once.
 const MAX_LEAD: u32 = 4096;
@@ -18,8 +22,9 @@ pub struct Cancels {
 pub struct Waiting<'a>(&'a Cancels);
 
 impl Cancels {
-    pub fn watch(&self) -> Waiting<'_> {
-        Waiting(self)
+    /// `None` after a flood, since its sender may well ignore the `GOAWAY`.
+    pub fn watch(&self) -> Option<Waiting<'_>> {
+        (self.lead.get() < MAX_LEAD).then(|| Waiting(self))
     }
 
     pub async fn flood(&self) {
@@ -44,4 +49,13 @@ impl Drop for Waiting<'_> {
             self.0.flood.notify_one();
         }
     }
+}
+
+pub fn refusal<B>(request: &Request<B>) -> Response<Reply> {
+    let fault = Fault::named(
+        Category::Overloaded,
+        String::new(),
+        "nearly all calls on this connection were cancelled".into(),
+    );
+    fault.hinting("open another connection").respond(is_grpc(request.headers()))
 }

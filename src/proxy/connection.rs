@@ -19,10 +19,11 @@ use super::{
     alarm::seldom,
     batched::Batched,
     body::Reply,
-    cancels::Cancels,
+    cancels::{self, Cancels},
     capture::Bridge,
     handle::handle,
     patient::{Patience, Patient},
+    room::Place,
     sizes,
     slow::StreamExecutor,
 };
@@ -47,20 +48,23 @@ pub struct Caller {
 pub async fn serve(
     worker: Rc<Worker>,
     stream: TcpStream,
+    place: Place,
     ip: IpAddr,
     own_port: u16,
     bridge: Option<Box<Bridge>>,
 ) {
     let keeps_header_case = worker.catalog.snapshot().keeps_header_case;
     let (patience, stopping) = (Patience::default(), worker.stopping.clone());
-    let io = Patient::with_writes(Batched::new(stream), patience.clone());
+    let io = Patient::with_writes(Batched::new(stream), patience.clone(), place);
     let cancels = Cancels::default();
     let caller =
         Rc::new(Caller { worker, ip, own_port, keeps_header_case, patience, cancels, bridge });
     let service = service_fn(|request| {
         let caller = Rc::clone(&caller);
         async move {
-            let waiting = caller.cancels.watch();
+            let Some(waiting) = caller.cancels.watch() else {
+                return Ok(cancels::refusal(&request));
+            };
             let response = handle(&caller, request).await;
             waiting.answered();
             Ok::<_, Infallible>(response)
@@ -100,7 +104,7 @@ pub async fn converse<S>(
 
     let service = service_fn(|request: Request<Incoming>| {
         let is_whole = request.version() != Version::HTTP_2 && request.body().is_end_stream();
-        patience.expect_head(is_whole && request.extensions().get::<OnUpgrade>().is_none());
+        patience.head_came(is_whole && request.extensions().get::<OnUpgrade>().is_none());
         service.call(request)
     });
     let mut connection = pin!(builder.serve_connection_with_upgrades(TokioIo::new(io), service));

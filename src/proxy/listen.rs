@@ -68,19 +68,21 @@ impl Listener {
 impl Accepted {
     pub(super) fn serve(self, worker: &Rc<Worker>) {
         let Ok(stream) = TcpStream::from_std(self.stream) else { return };
-        let client = self.peer.ip();
+        let Self { peer, own_port, place, .. } = self;
         let own = Rc::clone(worker);
         let task: Pin<Box<dyn Future<Output = ()>>> = match self.purpose {
-            Purpose::Calls => Box::pin(connection::serve(own, stream, client, self.own_port, None)),
-            Purpose::Tcp(name) => Box::pin(tunnel::serve_tcp(own, stream, client, name)),
-            Purpose::Inbound(settings) => {
-                Box::pin(inbound::serve(own, settings, stream, self.peer))
+            Purpose::Calls => {
+                Box::pin(connection::serve(own, stream, place, peer.ip(), own_port, None))
             }
-            Purpose::Capture => Box::pin(capture::serve(own, stream, client)),
+            Purpose::Tcp(name) => Box::pin(async move {
+                tunnel::serve_tcp(own, stream, peer.ip(), name).await;
+                drop(place);
+            }),
+            Purpose::Inbound(settings) => {
+                Box::pin(inbound::serve(own, settings, stream, place, peer))
+            }
+            Purpose::Capture => Box::pin(capture::serve(own, stream, place, peer.ip())),
         };
-        worker.spawn(async move {
-            let _place = self.place;
-            task.await
-        });
+        worker.spawn(task);
     }
 }

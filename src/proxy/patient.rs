@@ -14,7 +14,7 @@ use std::{
 use http::StatusCode;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use super::{alarm::Alarm, batched::Batched, fault};
+use super::{alarm::Alarm, batched::Batched, fault, room::Place};
 use crate::model::Category;
 
 /// From the first byte of a request's head to its last. hyper's own limit would also close idle
@@ -31,6 +31,8 @@ struct Settings {
     /// 0 for no limit.
     millis: AtomicU64,
     close_ends_body: AtomicBool,
+    /// How many request heads have come.
+    heads: AtomicU64,
     /// Whether the next bytes to come are a request's head.
     expects_head: AtomicBool,
     head_has_begun: AtomicBool,
@@ -44,10 +46,33 @@ impl Patience {
         self.0.close_ends_body.store(close_ends_body, Relaxed);
     }
 
-    /// To be told when a head is complete, and again when its body is.
-    pub fn expect_head(&self, is_next: bool) {
+    /// `is_whole` if nothing of its request follows.
+    pub fn head_came(&self, is_whole: bool) {
+        self.0.heads.store(self.0.heads.load(Relaxed) + 1, Relaxed);
+        self.expect_head(is_whole);
+    }
+
+    pub fn rest_of_request(&self) -> RestOfRequest {
+        RestOfRequest { patience: self.clone(), head: self.0.heads.load(Relaxed) }
+    }
+
+    fn expect_head(&self, is_next: bool) {
         self.0.expects_head.store(is_next, Relaxed);
         self.0.head_has_begun.store(false, Relaxed);
+    }
+}
+
+/// Once it is dropped, a head comes next, unless hyper has read one in the meantime.
+pub struct RestOfRequest {
+    patience: Patience,
+    head: u64,
+}
+
+impl Drop for RestOfRequest {
+    fn drop(&mut self) {
+        if self.patience.0.heads.load(Relaxed) == self.head {
+            self.patience.expect_head(true);
+        }
     }
 }
 
@@ -62,12 +87,14 @@ pub struct Patient<S> {
     preface: &'static [u8],
     /// Runs at the end, unless that is a clean shutdown.
     parting: Option<fn(&S, &Settings)>,
+    /// Held here, because the stream outlives its task in an upgrade.
+    _place: Option<Place>,
 }
 
 impl Patient<Batched> {
     /// As [`Self::watching_writes`], and able to end in a reset or a last word.
-    pub fn with_writes(stream: Batched, patience: Patience) -> Self {
-        let mut patient = Self::watching_writes(stream, patience);
+    pub fn with_writes(stream: Batched, patience: Patience, place: Place) -> Self {
+        let mut patient = Self::watching_writes(stream, patience, place);
         patient.parting = Some(|stream, settings| {
             if settings.head_was_slow.load(Relaxed) {
                 let detail = format!("the request's head took over {} s", HEAD_TIME.as_secs());
@@ -90,7 +117,7 @@ impl<S> Drop for Patient<S> {
 
 impl<S> Patient<S> {
     /// Fails when a write stays blocked, or a head stays unfinished.
-    pub fn watching_writes(stream: S, patience: Patience) -> Self {
+    pub fn watching_writes(stream: S, patience: Patience, place: Place) -> Self {
         patience.expect_head(true);
         Self {
             stream,
@@ -100,6 +127,7 @@ impl<S> Patient<S> {
             head_since: None,
             alarm: Alarm::default(),
             preface: HTTP2_PREFACE,
+            _place: Some(place),
             parting: None,
         }
     }
@@ -116,6 +144,7 @@ impl<S> Patient<S> {
             head_since: None,
             alarm,
             preface: &[],
+            _place: None,
             parting: None,
         }
     }
@@ -159,7 +188,10 @@ impl<S: AsyncRead + Unpin> AsyncRead for Patient<S> {
             }
             new @ [_, ..] => {
                 *preface = preface.strip_prefix(new).unwrap_or_default();
-                if !settings.head_has_begun.swap(true, Relaxed) {
+                // Some clients send an empty line after a body.
+                if !new.trim_ascii_start().is_empty()
+                    && !settings.head_has_begun.swap(true, Relaxed)
+                {
                     *head_since = None;
                 }
             }
@@ -203,7 +235,9 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Patient<S> {
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let polled = Pin::new(&mut self.stream).poll_shutdown(cx);
+        ready!(self.watch(polled, cx))?;
         self.parting = None;
-        Pin::new(&mut self.stream).poll_shutdown(cx)
+        Poll::Ready(Ok(()))
     }
 }

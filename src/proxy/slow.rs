@@ -13,13 +13,24 @@ use tokio::task::spawn_local;
 use super::alarm::Alarm;
 
 tokio::task_local! {
-    /// While the stream's next move is the caller's: how long it may take, and since when.
-    static UNREAD: Cell<Option<(Duration, Option<Instant>)>>;
+    static UNREAD: Unread;
 }
 
-/// With a limit, hyper has a frame that the caller may have no room for. In HTTP/1 this does nothing.
-pub fn wait_for_caller(limit: Option<Duration>) {
-    let _ = UNREAD.try_with(|unread| unread.set(limit.map(|limit| (limit, None))));
+#[derive(Default)]
+struct Unread {
+    limit: Cell<Option<Duration>>,
+    /// Set while the stream's next move is the caller's, and then with the time since when.
+    since: Cell<Option<Option<Instant>>>,
+}
+
+/// How long the caller may leave a frame unread. In HTTP/1 these two do nothing.
+pub fn allow(limit: Option<Duration>) {
+    let _ = UNREAD.try_with(|unread| unread.limit.set(limit));
+}
+
+/// Whether hyper has been given a frame, which the caller may have no room for.
+pub fn note_frame(is_given: bool) {
+    let _ = UNREAD.try_with(|unread| unread.since.set(is_given.then_some(None)));
 }
 
 /// Runs each of a caller's HTTP/2 streams, and cancels one that it leaves unread. hyper does not
@@ -35,11 +46,13 @@ impl<F: Future + 'static> Executor<F> for StreamExecutor {
             if stream.as_mut().poll(cx).is_ready() {
                 return Poll::Ready(());
             }
-            let Some((limit, since)) = UNREAD.with(Cell::get) else { return Poll::Pending };
-            let since = since.unwrap_or_else(Instant::now);
-            UNREAD.with(|unread| unread.set(Some((limit, Some(since)))));
-            alarm.poll(since + limit, cx)
+            let deadline = UNREAD.with(|unread| {
+                let since = unread.since.get()?.unwrap_or_else(Instant::now);
+                unread.since.set(Some(Some(since)));
+                Some(since + unread.limit.get()?)
+            });
+            deadline.map_or(Poll::Pending, |deadline| alarm.poll(deadline, cx))
         });
-        spawn_local(UNREAD.scope(Cell::new(None), watched));
+        spawn_local(UNREAD.scope(Unread::default(), watched));
     }
 }

@@ -141,6 +141,9 @@ def test_slow_heads_get_408_and_an_idle_connection_stays(mesh):
         for connection in [idle, fresh[2]]:
             connection.sendall(POST + b"Content-Length: 2\r\n\r\nab")
             eventually(lambda one=connection: one.recv(1 << 16).endswith(b"took 2"))
+        idle.sendall(b"\r\n")
+        fresh[3].sendall(b"POST /none HTTP/1.1\r\nContent-Length: 2\r\n\r\nab")
+        eventually(lambda: fresh[3].recv(1 << 16).endswith(b"}\n"))
         upload = stack.enter_context(connect(sidecar))
         upload.sendall(POST + b"Content-Length: 2\r\n\r\na")
         fresh[0].sendall(b"PRI")
@@ -198,6 +201,21 @@ def test_http2_floods_end_their_connection(mesh):
                 assert ended.wait(PATIENCE)
 
 
+def test_a_caller_that_cancels_on_after_goaway_is_refused(mesh):
+    hung = socket.create_server(("127.0.0.1", 0), backlog=4096)
+    sidecar = beside(mesh, hung=at(hung.getsockname()[1]))
+    with hung, unharmed(sidecar), connect(sidecar) as connection:
+        connection.sendall(PREFACE + frame(SETTINGS, 0, 0))
+        seen = frames(connection)
+        for first in range(1, 20_000, 1002):
+            streams = range(first, first + 1000, 2)
+            probe = get(first + 1000, b"/none")
+            connection.sendall(b"".join(get(stream, b"/hung/") for stream in streams) + probe)
+            assert (HEADERS, first + 1000) in seen
+            connection.sendall(b"".join(frame(RESET, 0, one, b"\0\0\0\x08") for one in streams))
+    assert 8 < metric(sidecar, "outrigger_unknown_service_total") < 12
+
+
 def test_an_http2_stream_that_is_never_read_is_cancelled(mesh):
     large = scripted(b"HTTP/1.1 200 OK\r\nContent-Length: 4000000\r\n\r\n" + b"x" * 4_000_000)
     sidecar = beside(mesh, large=at(large, idle_timeout="300ms"))
@@ -225,6 +243,17 @@ def test_without_descriptors_new_callers_are_refused_and_the_others_served(mesh)
         assert early.recv(1 << 16).startswith(b"HTTP/1.1 200 ")
         assert metric(sidecar, "outrigger_connections_refused_total") > 200
     eventually(lambda: http(sidecar.url("/svc/"))[0] == 200)
+
+
+def test_a_tunnel_counts_as_a_connection(mesh):
+    silent = socket.create_server(("127.0.0.1", 0), backlog=4096)
+    sidecar = with_256_descriptors(mesh, svc=at(silent.getsockname()[1]))
+    with silent, ExitStack() as stack:
+        for _ in range(96):
+            tunnel = stack.enter_context(connect(sidecar))
+            tunnel.sendall(b"CONNECT svc:80 HTTP/1.1\r\n\r\n")
+            assert tunnel.recv(1 << 16).startswith(b"HTTP/1.1 200 ")
+        assert b"has 96 connections" in exchange(sidecar, b"GET /none HTTP/1.0\r\n\r\n")
 
 
 def test_no_instance_is_blamed_when_the_sidecar_has_no_descriptor(mesh):

@@ -13,7 +13,7 @@ use super::{BodyError, Streamed};
 use crate::{
     model::{Category, GrpcStatus, Outcome},
     observe::Passport,
-    proxy::filters::gzip::Gzipped,
+    proxy::{filters::gzip::Gzipped, slow},
 };
 
 /// What is in hand, and then what an instance has yet to send.
@@ -69,16 +69,8 @@ impl Reply {
     pub fn unread(&mut self, bytes: Bytes) {
         self.in_hand = bytes;
     }
-}
 
-impl Body for Reply {
-    type Data = Bytes;
-    type Error = BodyError;
-
-    fn poll_frame(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, BodyError>>> {
+    fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, BodyError>>> {
         if !self.in_hand.is_empty() {
             return Poll::Ready(Some(Ok(Frame::data(std::mem::take(&mut self.in_hand)))));
         }
@@ -98,6 +90,21 @@ impl Body for Reply {
                 Pin::new(&mut **rest).poll_frame(cx).map_err(|error| BodyError(error.to_string()))
             }
         }
+    }
+}
+
+impl Body for Reply {
+    type Data = Bytes;
+    type Error = BodyError;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, BodyError>>> {
+        let polled = self.poll_next(cx);
+        // Of nested replies, the outermost has the last word.
+        slow::note_frame(polled.is_ready());
+        polled
     }
 
     fn is_end_stream(&self) -> bool {

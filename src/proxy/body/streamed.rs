@@ -95,7 +95,7 @@ impl Streamed {
         if outcome == Outcome::ServerError {
             streamed.settle(now);
         }
-        slow::wait_for_caller(streamed.permit.target().policy.idle_timeout);
+        slow::allow(streamed.permit.target().policy.idle_timeout);
         Response::from_parts(head, Reply::streamed(streamed))
     }
 
@@ -127,11 +127,7 @@ impl Streamed {
         let (State::Flowing, Some(link)) = (self.state, &mut self.link) else {
             return Poll::Ready(None);
         };
-        let polled = link.poll_frame(&mut self.body, cx);
-        slow::wait_for_caller(
-            self.permit.target().policy.idle_timeout.filter(|_| polled.is_ready()),
-        );
-        let frame = match polled {
+        let frame = match link.poll_frame(&mut self.body, cx) {
             Poll::Ready(Some(Ok(frame))) => frame,
             Poll::Ready(None) => {
                 self.state = State::Complete;

@@ -20,7 +20,7 @@ use hyper::body::{Body, Frame, Incoming, SizeHint};
 use tokio::{sync::Notify, time::timeout};
 
 use super::BodyError;
-use crate::{model::cause_of, proxy::patient::Patience};
+use crate::{model::cause_of, proxy::patient::RestOfRequest};
 
 /// How long an instance has to say "continue" before the body is sent anyway.
 const CONTINUE_WAIT: Duration = Duration::from_secs(1);
@@ -58,8 +58,8 @@ struct Shared {
     newest_is_done: bool,
     /// Set while the newest reader waits for the caller.
     waiting: Option<Waker>,
-    /// That of the caller's connection, on which a head comes next.
-    patience: Option<Patience>,
+    /// Goes with `source`.
+    rest: Option<RestOfRequest>,
 }
 
 impl Upload {
@@ -85,12 +85,12 @@ impl Upload {
             newest_reader: 0,
             newest_is_done: false,
             waiting: None,
-            patience: None,
+            rest: None,
         }))))
     }
 
-    pub fn tell_of_end(&self, patience: &Patience) {
-        self.0.borrow_mut().patience = Some(patience.clone());
+    pub fn hold_until_end(&self, rest: RestOfRequest) {
+        self.0.borrow_mut().rest = Some(rest);
     }
 
     /// A reader from the start, which ends any earlier one. It keeps up to `limit` bytes.
@@ -134,7 +134,7 @@ impl Upload {
             trailers,
             error: None,
             waiting: None,
-            patience: None,
+            rest: None,
             ..*shared
         };
         Some(Self(Rc::new(RefCell::new(copy))))
@@ -200,8 +200,7 @@ impl Shared {
             None => {}
         }
         if chunk.is_none() || source.is_end_stream() {
-            (self.source, self.ended) = (None, self.moved);
-            self.patience.take().into_iter().for_each(|patience| patience.expect_head(true));
+            (self.source, self.rest, self.ended) = (None, None, self.moved);
         }
         let Some(chunk) = chunk else { return self.pull(limit, cx) };
 
@@ -228,7 +227,11 @@ impl Drop for Shared {
     /// caller would lose the response that says what went wrong.
     fn drop(&mut self) {
         if let Some(mut source) = self.source.take().filter(|_| self.is_http1 && !self.holds_back) {
-            let read_on = async move { while let Some(Ok(_)) = source.frame().await {} };
+            let rest = self.rest.take();
+            let read_on = async move {
+                while let Some(Ok(_)) = source.frame().await {}
+                drop(rest);
+            };
             tokio::task::spawn_local(timeout(LINGER, read_on));
         }
     }

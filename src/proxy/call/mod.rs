@@ -57,7 +57,8 @@ impl Call {
         let protocol =
             headers::requested_upgrade(&head.headers).filter(|_| head.version == Version::HTTP_11);
         let leaves_http = protocol.is_some() || head.method == Method::CONNECT;
-        let upgrade = head.extensions.remove::<OnUpgrade>().filter(|_| leaves_http);
+        let mut upgrade = head.extensions.remove::<OnUpgrade>();
+        let ignores_upgrade = upgrade.take_if(|_| !leaves_http).is_some();
         headers::remove_hop_by_hop(&mut head.headers);
         if let Some(protocol) = protocol {
             headers::set_upgrade(&mut head.headers, protocol);
@@ -67,10 +68,12 @@ impl Call {
         }
         let is_grpc = grpc::is_grpc(&head.headers);
         let upload = Upload::new(body, &head, started);
-        if let Some(upload) =
-            upload.as_ref().filter(|_| head.version != Version::HTTP_2 && !leaves_http)
+        if (upload.is_some() || ignores_upgrade) && head.version != Version::HTTP_2 && !leaves_http
         {
-            upload.tell_of_end(patience);
+            let rest = patience.rest_of_request();
+            if let Some(upload) = &upload {
+                upload.hold_until_end(rest);
+            }
         }
         Self {
             upload,

@@ -25,7 +25,7 @@ use tokio::{
 };
 
 use self::opening::{Opening, is_http2_greeting};
-use super::{Worker, connection, sizes, tunnel};
+use super::{Worker, connection, room::Place, sizes, tunnel};
 use crate::{
     catalog::{Catalog, Service},
     model::BackEnd,
@@ -41,7 +41,7 @@ const AFTER_REFUSAL: Duration = Duration::from_millis(500);
 /// Neither end can tell that the other has gone unless the sidecar asks.
 const KEEP_ALIVE: Duration = Duration::from_secs(120);
 
-pub async fn serve(worker: Rc<Worker>, caller: TcpStream, ip: IpAddr) {
+pub async fn serve(worker: Rc<Worker>, caller: TcpStream, place: Place, ip: IpAddr) {
     let original = match original::destination(&caller) {
         Ok(original) => original,
         Err(cause) => {
@@ -54,7 +54,7 @@ pub async fn serve(worker: Rc<Worker>, caller: TcpStream, ip: IpAddr) {
         }
     };
     if route::is_stand_in(original.ip()) {
-        return serve_stand_in(worker, caller, ip, original).await;
+        return serve_stand_in(worker, caller, place, ip, original).await;
     }
 
     let mut dialling = Box::pin(original::connect(original));
@@ -86,7 +86,7 @@ pub async fn serve(worker: Rc<Worker>, caller: TcpStream, ip: IpAddr) {
         count("routed");
         // A server that takes one connection at a time would be waiting on this one.
         drop((dialled, dialling));
-        return connection::serve(worker, caller, ip, 0, Some(Bridge::to(original))).await;
+        return connection::serve(worker, caller, place, ip, 0, Some(Bridge::to(original))).await;
     }
     count("passed");
     match if let Some(dialled) = dialled { dialled } else { dialling.await } {
@@ -99,7 +99,13 @@ pub async fn serve(worker: Rc<Worker>, caller: TcpStream, ip: IpAddr) {
 }
 
 /// There is no original destination, so what is not HTTP goes to an instance as it is.
-async fn serve_stand_in(worker: Rc<Worker>, caller: TcpStream, ip: IpAddr, original: SocketAddr) {
+async fn serve_stand_in(
+    worker: Rc<Worker>,
+    caller: TcpStream,
+    place: Place,
+    ip: IpAddr,
+    original: SocketAddr,
+) {
     count("routed");
     let opening = match original.port() {
         80 => Opening::Http2,
@@ -110,7 +116,7 @@ async fn serve_stand_in(worker: Rc<Worker>, caller: TcpStream, ip: IpAddr, origi
     };
     let Ok(caller) = caller.into_std().and_then(TcpStream::from_std) else { return };
     if opening != Opening::Other {
-        return connection::serve(worker, caller, ip, 0, Some(Bridge::to(original))).await;
+        return connection::serve(worker, caller, place, ip, 0, Some(Bridge::to(original))).await;
     }
     worker.catalog.until_ready().await;
     let snapshot = worker.catalog.snapshot();

@@ -24,6 +24,7 @@ use tokio_rustls::{TlsAcceptor, server::TlsStream};
 use super::{
     Worker, connection,
     patient::{Patience, Patient},
+    room::Place,
     tunnel,
 };
 use crate::secrets::sha256_hex;
@@ -73,7 +74,13 @@ pub struct Peer {
     outdated_since: Cell<Option<Instant>>,
 }
 
-pub async fn serve(worker: Rc<Worker>, inbound: Arc<Inbound>, stream: TcpStream, from: SocketAddr) {
+pub async fn serve(
+    worker: Rc<Worker>,
+    inbound: Arc<Inbound>,
+    stream: TcpStream,
+    place: Place,
+    from: SocketAddr,
+) {
     let shaken =
         timeout(HANDSHAKE_TIME, Box::pin(shake_hands(&worker, &inbound, stream, from.ip())));
     let (mut stream, peer) = match worker.stopping.run_until_cancelled(shaken).await {
@@ -95,7 +102,7 @@ pub async fn serve(worker: Rc<Worker>, inbound: Arc<Inbound>, stream: TcpStream,
     } else if asks_for_tcp && accept_tunnel(&mut stream).await.is_err() {
         return;
     }
-    let io = Patient::watching_writes(stream, peer.patience.clone());
+    let io = Patient::watching_writes(stream, peer.patience.clone(), place);
     let caller = Rc::clone(&peer);
     let service =
         service_fn(move |request| request::handle::<Infallible>(Rc::clone(&caller), request));

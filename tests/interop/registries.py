@@ -134,12 +134,21 @@ class Nacos(Registry):
         options = [f"-D{key}={value}" for key, value in settings.items()]
         for package in ["lang", "lang.reflect", "util"]:
             options.append(f"--add-opens=java.base/java.{package}=ALL-UNNAMED")
-        java = ["java", "-XX:TieredStopAtLevel=1", "-Xmx512m", *options, "-jar", jar]
+        java = [
+            "java",
+            "-XX:TieredStopAtLevel=1",
+            "-Xmx512m",
+            f"-Duser.home={home}",
+            *options,
+            "-jar",
+            jar,
+        ]
         self.serve("env", f"--chdir={home}", *java)
+        admin = f"http://127.0.0.1:{self.port}/nacos/v1/auth/users/admin"
 
         def takes_password():
             with suppress(OSError):
-                return self.send("POST", "v1/auth/users/admin", password=SECRET)[0] == 200
+                return http(f"{admin}?password={SECRET}", "POST")[0] == 200
 
         eventually(takes_password, 90, pause=0.5)
 

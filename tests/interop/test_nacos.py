@@ -80,3 +80,11 @@ def test_a_token_is_renewed_and_a_dead_server_is_passed_over(mesh):
     member = nacos.join("svc")
     eventually(lambda: serving(caller, "svc") == {member.address})
     assert "cannot fetch" not in "".join(caller.lines)
+
+
+def test_a_login_in_a_file_goes_before_one_in_the_url(mesh, nacos):
+    member, file = nacos.join("svc"), mesh.directory / "login"
+    file.write_text(f"nacos:{SECRET}\n")
+    url = f"http://nacos:old@127.0.0.1:{nacos.port}"
+    caller = mesh.sidecar(f"--nacos={url}", "--nacos-auth-file", file, "--fetch-interval=200ms")
+    eventually(lambda: serving(caller, "svc") == {member.address})

@@ -27,7 +27,7 @@ pub struct NacosFlags {
     /// The group to register and discover in
     #[arg(long, value_name = "NAME", default_value = "DEFAULT_GROUP", value_parser = values::word)]
     nacos_group: String,
-    /// The login, unless it is in the URL
+    /// The login [default: the one in the URL]
     #[arg(long, value_name = "USER:PASSWORD", value_parser = Unechoed(values::login))]
     nacos_auth: Option<String>,
     /// A file that holds it
@@ -51,7 +51,8 @@ impl NacosFlags {
         if self.nacos.is_empty() {
             return Ok(None);
         }
-        let in_url = self.nacos.iter().find_map(WebUrl::login);
+        let in_url =
+            self.nacos.iter().find_map(WebUrl::login).filter(|_| self.nacos_auth_file.is_none());
         let login = Secrets::new(
             self.nacos_auth.as_ref().or(in_url.as_ref()),
             self.nacos_auth_file.as_ref(),

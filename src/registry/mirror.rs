@@ -48,6 +48,9 @@ impl Mirror {
         if count > MAX_INSTANCES {
             return Err(Error(format!("it lists more than {MAX_INSTANCES} instances")));
         }
+        if before.is_empty() && !all.is_empty() && self.services.len() >= MAX_SERVICES {
+            return Err(Error(format!("it lists more than {MAX_SERVICES} services")));
+        }
         all.sort_by(|a, b| a.id.cmp(&b.id));
         let all: Instances = all.into();
         if Instance::all_same(&before, &all) {
@@ -127,6 +130,16 @@ mod tests {
         assert_eq!(accounted(&mut mirror).unwrap(), "");
         mirror.until_settled().await;
         assert_eq!(accounted(&mut mirror).unwrap(), "b");
+    }
+
+    #[test]
+    fn a_service_too_many_is_refused_and_the_others_still_change() {
+        let mut mirror = Mirror::default();
+        (0..MAX_SERVICES).for_each(|number| set(&mut mirror, &format!("s{number}"), "a"));
+        assert!(mirror.set("more", mirror.instances("s0").to_vec()).is_err());
+        set(&mut mirror, "s0", "ab");
+        set(&mut mirror, "s1", "");
+        set(&mut mirror, "more", "a");
     }
 
     #[test]

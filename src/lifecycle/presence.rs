@@ -52,17 +52,17 @@ pub async fn stay_registered(
             (now.places[place].answered, now.places[place].error) = (facts.asked, error)
         });
         tokio::select! {
-                    biased;
-                    () = standing.until(|now| now.wanted() != facts.wanted()) => {}
-                    () = leaving.cancelled() => break,
-                    () = standing.until(|now| now.asked > facts.asked) => {}
-                    () = presence.registry.until_dropped() => {
-         // Unlike a heartbeat, this comes to a whole fleet at once.
-         sleep(backoff::jittered(AFTER_DROP, AFTER_DROP, 0)).await;
-         renewal = Instant::now();
+            biased;
+            () = standing.until(|now| now.wanted() != facts.wanted()) => {}
+            () = leaving.cancelled() => break,
+            () = standing.until(|now| now.asked > facts.asked) => {}
+            () = presence.registry.until_dropped() => {
+                // Unlike a heartbeat, this comes to a whole fleet at once.
+                sleep(backoff::jittered(AFTER_DROP, AFTER_DROP, 0)).await;
+                renewal = Instant::now();
+            }
+            () = sleep_until(next_look.map_or(renewal, |look| look.min(renewal))) => {}
         }
-                    () = sleep_until(next_look.map_or(renewal, |look| look.min(renewal))) => {}
-                }
     }
     match presence.registry.cancel().await {
         Ok(()) => tracing::info!(registry = name, "cancelled the lease"),

@@ -8,7 +8,7 @@ use crate::{
     cli::values::{self, Unechoed},
     net::WebUrl,
     registry::eureka::{Cluster, FetchOptions, InDns},
-    tls::{Identity, Store, Trust},
+    tls::{Store, Trust},
 };
 
 #[derive(Args)]
@@ -93,12 +93,11 @@ impl EurekaFlags {
         let store = |path: &Option<PathBuf>, password: &Option<String>| {
             path.as_ref().map(|path| Store::new(path, password.as_deref()))
         };
-        let key = store(&self.eureka_key, &self.eureka_cert_password);
-        let own = match store(&self.eureka_cert, &self.eureka_cert_password) {
-            Some(certificate) => Some(Identity::load(certificate, key)?),
-            None if key.is_some() => return Err("--eureka-key needs --eureka-cert".into()),
-            None => None,
-        };
-        Ok(Trust::new(store(&self.eureka_ca, &self.eureka_ca_password).as_ref(), own)?)
+        super::trust(
+            "eureka",
+            store(&self.eureka_ca, &self.eureka_ca_password),
+            store(&self.eureka_cert, &self.eureka_cert_password),
+            store(&self.eureka_key, &self.eureka_cert_password),
+        )
     }
 }

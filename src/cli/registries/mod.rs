@@ -126,13 +126,23 @@ impl RegistryFlags {
 impl OtherFlags {
     fn trust(&self) -> Result<Trust, Box<dyn Error>> {
         let store = |path: &Option<PathBuf>| path.as_ref().map(|path| Store::new(path, None));
-        let own = match (store(&self.registry_cert), store(&self.registry_key)) {
-            (Some(certificate), key) => Some(Identity::load(certificate, key)?),
-            (None, Some(_)) => return Err("--registry-key needs --registry-cert".into()),
-            (None, None) => None,
-        };
-        Ok(Trust::new(store(&self.registry_ca).as_ref(), own)?)
+        let (ca, certificate) = (store(&self.registry_ca), store(&self.registry_cert));
+        trust("registry", ca, certificate, store(&self.registry_key))
     }
+}
+
+/// From the flags `--PREFIX-ca`, `--PREFIX-cert` and `--PREFIX-key`.
+fn trust(
+    prefix: &str,
+    ca: Option<Store>,
+    certificate: Option<Store>,
+    key: Option<Store>,
+) -> Result<Trust, Box<dyn Error>> {
+    if certificate.is_none() && key.is_some() {
+        return Err(format!("--{prefix}-key needs --{prefix}-cert").into());
+    }
+    let own = certificate.map(|certificate| Identity::load(certificate, key)).transpose()?;
+    Ok(Trust::new(ca.as_ref(), own)?)
 }
 
 impl Registries {

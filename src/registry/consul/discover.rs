@@ -123,15 +123,15 @@ impl Watch {
         }
         let sweep = sleep_until(state.next_sweep.unwrap_or_else(Instant::now));
         let mut next = tokio::select! {
-                    done = state.blocking.join_next() => done,
-                    () = sweep, if !state.unswept.is_empty() => {
-                        state.outdated.extend(state.unswept.pop());
-                        let pause = if state.unswept.is_empty() { BETWEEN_SWEEPS } else { SWEEP_PACE };
-        state.next_sweep = Some(Instant::now() + pause);
-                        None
-                    }
-                    () = self.mirror.until_settled() => None,
-                };
+            done = state.blocking.join_next() => done,
+            () = sweep, if !state.unswept.is_empty() => {
+                state.outdated.extend(state.unswept.pop());
+                let pause = if state.unswept.is_empty() { BETWEEN_SWEEPS } else { SWEEP_PACE };
+                state.next_sweep = Some(Instant::now() + pause);
+                None
+            }
+            () = self.mirror.until_settled() => None,
+        };
         while let Some(done) = next {
             let (query, reply) = done.map_err(|error| Error(error.to_string()))?;
             state.blocked_on.remove(&query.subject);

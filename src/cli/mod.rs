@@ -74,7 +74,7 @@ enum Command {
     #[command(after_help = inspect::tap::EXAMPLES)]
     Tap(inspect::tap::Settings),
     /// Take a sidecar's app out of service until told otherwise
-    #[command(after_help = "Examples:\n  outrigger drain --wait 90s\n  outrigger drain --undo")]
+    #[command(after_help = "Examples:\n  outrigger drain --wait 95s\n  outrigger drain --undo")]
     Drain(remote::Drain),
     /// Wait until a sidecar can route calls
     #[command(after_help = "Examples:\n  outrigger ready --wait 30s && python app.py")]

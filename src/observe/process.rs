@@ -18,7 +18,7 @@ const COUNTERS: &[(&str, &str)] = &[
     ("outrigger_unknown_service_total", "Calls that named no known service."),
     ("outrigger_registry_fetches_total", "Fetches of the registry, by result."),
     ("outrigger_registry_updates_total", "Registrations and heartbeats, by result."),
-    ("outrigger_registry_skipped_instances_total", "Listed instances without a usable address."),
+    ("outrigger_registry_skipped_instances_total", "Listed instances that could not be read."),
     ("outrigger_captured_connections_total", "Redirected connections, by what became of them."),
     ("outrigger_connections_refused_total", "Connections beyond what the descriptors allow."),
     ("outrigger_injections_total", "Pods that the webhook has reviewed, by result."),

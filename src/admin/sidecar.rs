@@ -33,6 +33,8 @@ pub struct Sidecar {
     /// Set if the app is registered.
     pub instance_id: Option<String>,
     pub info: Arc<Value>,
+    /// Why there is no stream from the control plane.
+    pub control_error: Arc<parking_lot::Mutex<Option<String>>>,
 }
 
 impl Sidecar {
@@ -107,6 +109,7 @@ async fn status(State(sidecar): State<Sidecar>) -> Response {
     pretty(&json!({
         "app": app,
         "streamed": snapshot.streamed,
+        "control_error": *sidecar.control_error.lock(),
         "endpoints_age_seconds": catalog.endpoints_age().map(|age| age.as_secs()),
         "rules": view::rules(catalog)["sources"].take(),
         "services": view::services(&snapshot),

@@ -45,6 +45,9 @@ impl Admin {
         let answer = self.ask(path, body).await?;
         match answer.json() {
             json if answer.status.is_success() && !json.is_null() => Ok(json),
+            _ if answer.headers.contains_key("x-outrigger-error") => {
+                Err(format!("{} is the port for calls; {ADVICE}", self.admin))
+            }
             json => Err(json["detail"].as_str().map_or(
                 format!("{} answered {}; {ADVICE}", self.admin, answer.status),
                 String::from,

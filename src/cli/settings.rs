@@ -195,6 +195,11 @@ fn from_file(
     let mut found = HashMap::new();
     for entry in Node::parse(&document::read_text(path)?)?.entries()? {
         let locate = |problem: Problem| problem.under(&entry.key).on_line(entry.line);
+        if ["services", "defaults"].contains(&entry.key.as_str()) {
+            return Err(locate(Problem::new(
+                "this is a key of rules; give their file with --rules",
+            )));
+        }
         let flag = flags
             [document::look_up_key(&entry.key, &keys).map_err(Problem::new).map_err(locate)?];
         let is_sidecar = keys.iter().any(|key| key == SPRING_CONFIG);

@@ -3,6 +3,7 @@
 mod instances;
 
 use std::{
+    fmt,
     process::{Command, Stdio},
     time::Duration,
 };
@@ -39,6 +40,18 @@ pub enum Probe {
     Grpc(Dial, String),
     /// Passes when this line, run by the shell, exits with 0.
     Command(String),
+}
+
+impl fmt::Display for Probe {
+    /// Without what may hold a credential.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Http(url, _) => url.fmt(f),
+            Self::Tcp(dial) => write!(f, "tcp://{}", dial.address),
+            Self::Grpc(dial, service) => write!(f, "grpc://{}/{service}", dial.address),
+            Self::Command(_) => f.write_str("a command"),
+        }
+    }
 }
 
 impl Probe {

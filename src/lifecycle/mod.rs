@@ -44,11 +44,11 @@ pub async fn watch_app(probe: Probe, every: Duration, timeout: Duration, standin
                     tracing::info!("the app is UP");
                 }
                 Err(cause) if current == Status::Starting && in_a_row == 1 => {
-                    tracing::info!(cause, "the app is STARTING until its health check passes");
+                    tracing::info!(check = %probe, cause, "the app is STARTING until its health check passes");
                 }
                 Err(cause) if current == Status::Up && in_a_row >= FAILURES_FOR_DOWN => {
                     set(Status::Down);
-                    tracing::warn!(cause, "the app is DOWN");
+                    tracing::warn!(check = %probe, cause, "the app is DOWN");
                 }
                 _ => {}
             }

@@ -116,6 +116,40 @@ fn a_taken_port_is_named_with_its_flag() {
     }
 }
 
+#[tokio::test]
+async fn a_newcomers_mistakes_are_met_with_the_way_out() {
+    let control = Process::control("", "defaults: {timeout: 1s}").await;
+    let (web, closed) = (control.address("http-listen"), dead());
+    let sidecar = Process::sidecar(&format!(
+        "--control http://{web} --eureka http://{web}/eureka --name a --app-port {}",
+        closed.address.port()
+    ))
+    .await;
+    let (calls, admin) = (sidecar.proxy(), sidecar.address("admin-listen"));
+    let said = async |line: String| {
+        let (_, out, error) = finished(outrigger(&line)).await;
+        out + &error
+    };
+    eventually!(
+        said(format!("status --admin {admin}"))
+            .await
+            .contains(&format!("NO STREAM: {web}: it does not speak gRPC"))
+    );
+    assert!(!sidecar.logged("connected to the control plane"));
+    eventually!(sidecar.logged(&format!("tcp://localhost:{}", closed.address.port())));
+    for (line, advice) in [
+        (format!("status --admin {calls}"), "is the port for calls"),
+        (
+            format!("run --listen {calls} --admin-listen {admin}"),
+            "--admin-listen and --status-listen",
+        ),
+        (format!("run --config {}", control.rules_path().display()), "with --rules"),
+    ] {
+        let said = said(line).await;
+        assert!(said.contains(advice), "{said}");
+    }
+}
+
 #[test]
 fn the_demo_shows_its_three_scenes_without_a_failed_call() {
     let (code, output) = finish(&mut outrigger(&format!("demo --once {ANY_PORTS}")));

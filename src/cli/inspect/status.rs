@@ -93,6 +93,9 @@ async fn fetch(settings: &Settings) -> Result<Value, String> {
 
 fn render(status: &Value, with_history: bool) -> String {
     let mut out = format!("App        {}\nInstances  {}\n", app(&status["app"]), freshness(status));
+    if status["control_error"].is_string() {
+        out += &format!("Control    NO STREAM: {}\n", plain(&status["control_error"]));
+    }
     for (source, rules) in pairs(&status["rules"]) {
         out += &format!("Rules      {} from {source}", plain(&rules["version"]));
         out += &rules["error"].as_str().map_or("\n".into(), |_| {
@@ -156,6 +159,10 @@ fn app(app: &Value) -> String {
 fn freshness(status: &Value) -> String {
     match status["endpoints_age_seconds"].as_u64() {
         _ if status["streamed"] == true => "live from the control plane".into(),
+        None if items(&status["services"]).next().is_none() => {
+            "none; name a registry, as with --eureka, or give --rules".into()
+        }
+        _ if items(&status["services"]).next().is_none() => "none so far".into(),
         Some(age) => format!("as of {age} s ago"),
         None => "from the rules".into(),
     }

@@ -75,7 +75,10 @@ pub async fn run(settings: Settings, carried: Carried) -> Ended {
     }
     let state_dir = sources::start_from_disk(&settings, fetches, &catalog)?;
 
-    let mut listeners = listeners(&settings)?;
+    let mut listeners = listeners(&settings).map_err(|error| match bind::quietly(settings.admin_listen) {
+        Ok(_) => error,
+        Err(_) => format!("{error}. Another sidecar on this host also needs its own --admin-listen and --status-listen").into(),
+    })?;
     let inbound = mesh.clone().map(|mesh| inbound_listener(&settings, mesh)).transpose()?.flatten();
     let inbound_port = inbound
         .as_ref()
@@ -123,6 +126,7 @@ pub async fn run(settings: Settings, carried: Carried) -> Ended {
         standing.hold(Status::OutOfService);
     }
     let sidecar = admin::Sidecar {
+        control_error: Arc::default(),
         catalog: Arc::clone(&catalog),
         metrics,
         observers: settings.observing.start(settings.service())?,

@@ -84,7 +84,7 @@ pub fn link(
     settings: &Settings,
     registries: OwnRegistries,
     app: Option<&App>,
-    Sidecar { catalog, standing, observers, .. }: &Sidecar,
+    Sidecar { catalog, standing, observers, control_error, .. }: &Sidecar,
     status_port: u16,
 ) -> Result<Link, Box<dyn Error>> {
     let (urls, token) = control_access(settings)?;
@@ -99,6 +99,7 @@ pub fn link(
     }
     let is_in_eureka = standing.facts().places.iter().any(|one| one.back_end == BackEnd::Eureka);
     Ok(Link {
+        error: Arc::clone(control_error),
         urls,
         token,
         hello,

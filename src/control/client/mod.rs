@@ -43,6 +43,8 @@ pub struct Link {
     pub app: Option<watch::Receiver<Stamped>>,
     /// Told of each new stream: if the control plane restarted, its embedded registry is empty.
     pub standing: Standing,
+    /// Why there is no stream, while there is none.
+    pub error: Arc<Mutex<Option<String>>>,
 }
 
 impl Link {
@@ -66,6 +68,7 @@ impl Link {
                         tracing::info!(%replica, "connected to the control plane");
                         *current.lock() = Some(replica.clone());
                         connected.set(1);
+                        *self.error.lock() = None;
                         self.standing.ask_registry();
                     })
                     .await;
@@ -80,6 +83,7 @@ impl Link {
             self.catalog.control_is_away();
             causes.sort();
             let error = causes.join("; ");
+            *self.error.lock() = Some(error.clone());
             if error != last_error {
                 tracing::warn!(error, "no stream from the control plane; keeping what it sent");
                 last_error = error;

@@ -61,10 +61,14 @@ impl Replica {
     ) -> Result<Streaming<ControlMessage>, Failure> {
         let (request, mut client) =
             (signed(ReceiverStream::new(outgoing), token)?, self.client().await?);
-        Ok(timeout(OPEN_TIME * 2, client.sync(request))
+        let response = timeout(OPEN_TIME * 2, client.sync(request))
             .await
-            .map_err(|_| "it does not answer")??
-            .into_inner())
+            .map_err(|_| "it does not answer")??;
+        let kind = response.metadata().get("content-type");
+        if !kind.is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc")) {
+            return Err("it does not speak gRPC; --control needs the control plane's --listen port, by default 15010".into());
+        }
+        Ok(response.into_inner())
     }
 
     pub async fn certify(

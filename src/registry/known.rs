@@ -2,7 +2,8 @@
 //!
 //! A registry that restarts serves a near-empty list until everyone's next heartbeat, and no
 //! instance has gone at all. So when most of a service vanishes without a word, it is kept for a
-//! while. One that really is gone costs callers only a retry.
+//! while. One that really is gone costs callers only a retry. A few that vanish are let go, but
+//! remembered, in case the rest leave service before they are listed again.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -32,6 +33,8 @@ struct Hold {
     /// It ends early once the source lists as many instances up as it did before.
     up_before: usize,
     until: Instant,
+    /// Whether its instances are in the directory, and not just remembered.
+    is_used: bool,
 }
 
 impl Known {
@@ -80,7 +83,8 @@ impl Known {
 
     /// Lets go of what has been held long enough, and returns whether there was any.
     pub fn expire(&mut self, now: Instant) -> bool {
-        let over: Vec<_> = self.holds.extract_if(|_, hold| now >= hold.until).collect();
+        let over = self.holds.extract_if(|_, hold| now >= hold.until);
+        let over: Vec<_> = over.filter(|(_, hold)| hold.is_used).collect();
         for (name, hold) in &over {
             let directory = Arc::make_mut(&mut self.directory);
             let Some(all) = directory.remove(name) else { continue };
@@ -108,19 +112,27 @@ impl Known {
             return listed;
         }
         let ids: HashSet<_> = listed.iter().map(|instance| &instance.id).collect();
-        let vanished =
-            before.iter().filter(is_up).filter(|i| !ids.contains(&i.id) && !accounted(&i.id));
-        let instances: Vec<_> = vanished.cloned().collect();
-        let hold = match hold {
-            Some(hold) if !instances.is_empty() => Hold { instances, ..hold },
-            None if instances.len() * 2 > up_before => {
-                let count = instances.len();
-                tracing::warn!(service = %name, count, "instances vanished from the registry; keeping them for now");
-                Hold { instances, up_before, until: now + GRACE }
-            }
-            _ => return listed,
+        let remembered = hold.iter().filter(|hold| !hold.is_used).flat_map(|hold| &hold.instances);
+        let vanished = remembered.chain(before.iter().filter(is_up));
+        let instances: Vec<_> =
+            vanished.filter(|i| !ids.contains(&i.id) && !accounted(&i.id)).cloned().collect();
+        let count = instances.len();
+        if count == 0 {
+            return listed;
+        }
+        let mut hold = match hold {
+            Some(hold) => Hold { instances, ..hold },
+            None => Hold { instances, up_before, until: now + GRACE, is_used: false },
         };
-        let padded = listed.iter().chain(&hold.instances).cloned().collect();
+        if !hold.is_used && (count * 2 > up_before || count > up) {
+            tracing::warn!(service = %name, count, "instances vanished from the registry; keeping them for now");
+            (hold.is_used, hold.until) = (true, now + GRACE);
+        }
+        let padded = if hold.is_used {
+            listed.iter().chain(&hold.instances).cloned().collect()
+        } else {
+            listed
+        };
         self.holds.insert(name.clone(), hold);
         padded
     }
@@ -152,10 +164,16 @@ mod tests {
     use crate::model::{Address, Metadata};
 
     /// Takes a listing of the instances whose ids are the letters of `ids`, and returns those known.
+    /// A capital is one that is DOWN.
     fn list(known: &mut Known, ids: &str, accounted: &str, now: Instant) -> String {
         let instance = |id: char| {
+            let status = if id.is_uppercase() { Status::Down } else { Status::Up };
+            let id = id.to_ascii_lowercase();
             let address = Address::new("h", id as u16).unwrap();
-            Arc::new(Instance::new(id.to_string(), address, Metadata::default()))
+            Arc::new(Instance {
+                status,
+                ..Instance::new(id.to_string(), address, Metadata::default())
+            })
         };
         let service = (!ids.is_empty())
             .then(|| ("svc".parse().unwrap(), ids.chars().map(instance).collect()));
@@ -178,7 +196,8 @@ mod tests {
         let (mut known, now) = (Known::default(), Instant::now());
         list(&mut known, "abcd", "", now);
         assert_eq!(list(&mut known, "ab", "", now), "ab");
-        assert_eq!(list(&mut known, "", "ab", now), "");
+        list(&mut known, "abcd", "", now);
+        assert_eq!(list(&mut known, "", "abcd", now), "");
     }
 
     #[test]
@@ -189,6 +208,23 @@ mod tests {
         assert_eq!(list(&mut known, "b", "", now), "bac");
         assert_eq!(list(&mut known, "b", "a", now), "bc");
         assert_eq!(list(&mut known, "bxy", "", now), "bxy");
+    }
+
+    #[test]
+    fn a_few_that_vanish_come_back_if_the_rest_leave_service() {
+        let after = |listings: &[(&str, &str)], wait| {
+            let (mut known, now) = (Known::default(), Instant::now());
+            list(&mut known, "abc", "", now);
+            for (ids, accounted) in listings {
+                list(&mut known, ids, accounted, now);
+            }
+            assert!(!known.expire(now + wait));
+            list(&mut known, "BC", "", now + wait)
+        };
+        assert_eq!(after(&[], Duration::ZERO), "bca");
+        assert_eq!(after(&[("bc", ""), ("bC", "")], GRACE / 2), "bca");
+        assert_eq!(after(&[("bc", "")], GRACE), "bc");
+        assert_eq!(after(&[("bc", ""), ("bc", "a")], Duration::ZERO), "bc");
     }
 
     #[test]

@@ -159,12 +159,14 @@ impl<'a> Attempts<'a> {
         attempt.lease.answer(self.call.last_sent(), now);
         self.note(&attempt, outcome, Some(answer.response.status().as_u16()), now);
         if outcome != Outcome::Success {
-            self.tried.add(&attempt.lease, outcome);
             let asked_wait = retry::retry_after(answer.response.headers(), SystemTime::now());
             let may_do_better =
                 outcome == Outcome::ServerError && self.running.iter().any(Option::is_some);
             let is_unsent = attempt.lease.endpoint().dial.is_mutual()
                 && answer.response.headers().contains_key(&UNSENT);
+            // An app whose sidecar turns calls away is as far off as one that takes no connection.
+            let reached = if is_unsent { Outcome::Error(Category::ConnectFailed) } else { outcome };
+            self.tried.add(&attempt.lease, reached);
             let setback = if is_unsent { Setback::NotSent } else { answer.setback(self.call) };
             let may_retry = !self.target.policy.retry.only_unanswered;
             if (may_retry && self.plan_retry(setback, asked_wait, now)) || may_do_better {

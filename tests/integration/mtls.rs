@@ -266,6 +266,33 @@ async fn a_post_that_one_app_never_got_goes_to_another() {
 }
 
 #[tokio::test]
+async fn an_ejected_instance_is_tried_before_a_sidecar_that_has_turned_the_call_away() {
+    let (mesh, (app, answer), away) = (Mesh::start().await, App::switchable(500, "").await, dead());
+    let other = App::named("other").await;
+    let flags = format!(
+        "{} {} --inbound-listen 127.0.0.1:0",
+        mesh.flags("orders"),
+        as_service("orders", &other)
+    );
+    let waiting =
+        Process::sidecar(&format!("{flags} --instance-id new --control {}", away.address)).await;
+    eventually!(waiting.logged(r#""registered""#));
+    // As a caller has it that has not yet heard of the sidecar's restart.
+    let mut stale = mesh.registry.first("ORDERS").await;
+    (stale["instanceId"], stale["status"]) = ("stale".into(), "UP".into());
+    mesh.registry.register(&stale).await;
+    let _ejected = mesh.provider("orders", &app, "", "{}").await;
+    let keys = "balancer: round_robin, circuit_breaker: off, outlier: {consecutive_failures: 1}";
+    let caller = mesh.caller("cart", &for_orders(keys), 2).await;
+    let post = async || caller.request("POST", "/orders/").send().await.status;
+    eventually!(post().await == 500);
+    answer.set((200, ""));
+    let before = refused(&waiting, "no_rules").await;
+    assert_eq!(post().await, 200);
+    assert_eq!(refused(&waiting, "no_rules").await, before + 1.0);
+}
+
+#[tokio::test]
 async fn leaves_and_roots_rotate_under_load_and_a_bad_pair_is_left_alone() {
     let (mesh, app, next) = (Mesh::start().await, App::named("ok").await, Authority::new());
     let sidecars =

@@ -94,6 +94,8 @@ class Fleet:
         return control
 
     def settle(self):
+        for part in [self.registry, self.control, *itertools.chain(*self.instances)]:
+            assert part.process.popen.poll() is None, "".join(part.process.lines[-20:])
         eventually(lambda: len(serving(self.caller, "svc")) == 3)
         for _, sidecar in self.instances:
             eventually(lambda one=sidecar: metric(one.process, "outrigger_app_up") == 1)
@@ -206,7 +208,7 @@ def test_no_get_fails_no_post_is_doubled_and_nothing_leaks(mesh):
 
     load.during(chaos)
     print(done, load.counts, sep="\n")
-    assert load.wrong == []
+    assert not load.wrong, "\n".join(map(str, load.wrong[:50]))
     delivered = Counter(fleet.posts.read_text().split())
     assert max(delivered.values()) == 1 and len(delivered) >= load.counts["post", 200]
     assert not [line for one in mesh.processes for line in one.lines if "panicked" in line]

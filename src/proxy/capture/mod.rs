@@ -47,7 +47,7 @@ pub async fn serve(worker: Rc<Worker>, caller: TcpStream, place: Place, ip: IpAd
         Err(cause) => {
             count("refused");
             let _ = caller.set_zero_linger();
-            if crate::log_limit::is_due("capture") {
+            if crate::log_limit::is_due(("capture", cause)) {
                 tracing::warn!(cause, "refused a connection on --capture-listen");
             }
             return;

@@ -61,8 +61,9 @@ class Node(Host):
     def __init__(self, mesh):
         super().__init__(mesh, "node")
         self.plugged = 1
+        # Without an address of its own, a bridge takes its lowest port's, and pods' ARP goes stale.
         self.sh("""
-            ip link add bridge type bridge
+            ip link add bridge address 02:00:00:00:00:01 type bridge
             ip address add 10.9.0.1/24 dev bridge
             ip address add fd09::1/64 dev bridge nodad
             ip link set bridge up

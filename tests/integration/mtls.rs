@@ -327,6 +327,20 @@ async fn leaves_and_roots_rotate_under_load_and_a_bad_pair_is_left_alone() {
 }
 
 #[tokio::test]
+async fn a_caller_whose_root_is_removed_cannot_stay_on_its_open_connection() {
+    let (mesh, app) = (Mesh::start().await, App::named("ok").await);
+    let provider = mesh.provider("orders", &app, "", "{}").await;
+    let caller = mesh.caller("cart", "{}", 1).await;
+    caller.get("/orders/").await.ok();
+    let (next, files) = (Authority::new(), mesh.files.path());
+    std::fs::write(files.join("cart.ca"), mesh.authority.pem() + &next.pem()).unwrap();
+    next.identify("orders", files);
+    std::fs::write(files.join("orders.ca"), next.pem()).unwrap();
+    eventually!(caller.get("/orders/").await.body.contains("refused this sidecar's certificate"));
+    eventually!(provider.logged("refused an inbound connection"));
+}
+
+#[tokio::test]
 async fn a_lane_follows_a_trace_through_an_app_that_forwards_only_that() {
     let (mesh, app, echo) = (Mesh::start().await, App::named("ok").await, App::echo().await);
     let provider = mesh.provider("orders", &app, "", &svc(&[echo.address], "")).await;

@@ -3,9 +3,9 @@
 mod grant;
 mod proxy_protocol;
 mod request;
+mod review;
 
 use std::{
-    cell::Cell,
     convert::Infallible,
     net::{IpAddr, SocketAddr},
     rc::Rc,
@@ -21,22 +21,22 @@ pub use request::UNSENT;
 use tokio::{io::AsyncWriteExt, net::TcpStream, sync::Notify, time::timeout};
 use tokio_rustls::{TlsAcceptor, server::TlsStream};
 
+use self::review::Review;
 use super::{
     Worker, connection,
     patient::{Patience, Patient},
     room::Place,
     tunnel,
 };
-use crate::secrets::sha256_hex;
 use crate::{
     log_limit,
     model::SpiffeId,
     observe::Passport,
+    secrets::sha256_hex,
     tls::{Leaf, Mesh, Refused, TCP_ALPN, TUNNEL_OPEN},
 };
 
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
-const TIME_TO_LEAVE: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
 pub enum AppProtocol {
@@ -68,10 +68,9 @@ pub struct Peer {
     patience: Patience,
     /// When its certificate expires, and the roots that it was judged by.
     judged: (SystemTime, u64),
-    next_review: Cell<Instant>,
+    review: Review,
     /// Told when that judgement is out of date, and the connection should end.
     is_outdated: Notify,
-    outdated_since: Cell<Option<Instant>>,
 }
 
 pub async fn serve(
@@ -142,9 +141,8 @@ async fn shake_hands(
         is_relayed: relayed.is_some(),
         patience: Patience::default(),
         judged: (expires, own.roots_digest),
-        next_review: Instant::now().into(),
+        review: Review::new(Instant::now()),
         is_outdated: Notify::new(),
-        outdated_since: None.into(),
     };
     Ok((stream, peer))
 }
@@ -167,16 +165,14 @@ impl Peer {
     /// Ends the connection after this call if its handshake might not succeed today. The caller
     /// then opens another, so a rotation costs no call. False once it has had its time to.
     fn review(&self, now: Instant) -> bool {
-        if self.outdated_since.get().is_none() && now >= self.next_review.get() {
-            self.next_review.set(now + Duration::from_secs(1));
+        self.review.admits(now, || {
             let (expires, roots) = self.judged;
-            if SystemTime::now() >= expires
-                || self.mesh.now().is_none_or(|own| own.roots_digest != roots)
-            {
-                self.outdated_since.set(Some(now));
+            let is_outdated = SystemTime::now() >= expires
+                || self.mesh.now().is_none_or(|own| own.roots_digest != roots);
+            if is_outdated {
                 self.is_outdated.notify_one();
             }
-        }
-        self.outdated_since.get().is_none_or(|since| now < since + TIME_TO_LEAVE)
+            is_outdated
+        })
     }
 }

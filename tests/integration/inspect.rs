@@ -2,6 +2,8 @@
 
 use std::process::Stdio;
 
+use tokio::io::{AsyncBufReadExt, BufReader};
+
 use crate::support::*;
 
 async fn ask(sidecar: &Process, line: &str) -> (i32, String) {
@@ -134,6 +136,23 @@ async fn explain_gives_the_route_the_origin_of_each_value_and_each_instances_rea
         1.0
     );
     assert_eq!(sidecar.svc_metric("upstream_connections_open").await, 1.0);
+}
+
+#[tokio::test]
+async fn a_watch_follows_changes_and_outlasts_its_sidecar() {
+    let sidecar = Process::with_rules("", "services: {first: {}}").await;
+    let line = format!("status --watch --json --admin {}", sidecar.address("admin-listen"));
+    let mut command = tokio::process::Command::from(outrigger(&line));
+    let mut watch = command.stdout(Stdio::piped()).kill_on_drop(true).spawn().unwrap();
+    let mut lines = BufReader::new(watch.stdout.take().unwrap()).lines();
+    let mut next = async || {
+        serde_json::from_str::<Value>(&soon(lines.next_line()).await.unwrap().unwrap()).unwrap()
+    };
+    assert_eq!(next().await["services"][0]["name"], "first");
+    sidecar.change_rules("services: {second: {}}").await;
+    eventually!(next().await["services"][0]["name"] == "second");
+    drop(sidecar);
+    eventually!(next().await["error"].is_string());
 }
 
 #[tokio::test]

@@ -88,7 +88,8 @@ impl StateDir {
         self.write(&encode(&capture(catalog)))
     }
 
-    /// Only the owner can read it, since rules may hold credentials.
+    /// Only the owner can read it, since rules may hold credentials. The draft has a fixed name, so
+    /// that sidecars killed in mid-write leave one at most.
     fn write(&self, bytes: &[u8]) -> io::Result<()> {
         use std::os::unix::fs::OpenOptionsExt;
         static WRITING: parking_lot::Mutex<()> = parking_lot::Mutex::new(());

@@ -8,7 +8,7 @@ from . import cost, proxies, system
 
 
 def sized(instances: int = 1, services: int = 1, routes: int = 0) -> cost.Chain:
-    """Every call tries all the routes, and takes the last."""
+    """Each route has a path of its own, and every call takes the last."""
 
     def chain(directory: Path, origin: int) -> list[tuple[list[str], int]]:
         port = system.free_port()

@@ -97,7 +97,7 @@ impl Catalog {
         lane: Option<Lane>,
     ) -> Resolved {
         let caller = self.local.service.as_ref();
-        for (position, route) in service.spec.routes.iter().enumerate() {
+        for (position, route) in service.spec.routes.candidates(&[facts.target.path()]) {
             if !route::matches(&route.matching, facts, caller, SystemTime::now) {
                 continue;
             }

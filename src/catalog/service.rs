@@ -14,7 +14,7 @@ use crate::{
     model::{Category, Instance, Instances, Lane, ServiceName, Status},
     observe::{Calls, ServiceMetrics},
     resilience::{Circuit, outlier},
-    rules::{OwnState, Policy, Route},
+    rules::{ByPath, OwnState, Policy, Route},
 };
 
 /// Beyond this many, a service's targets are dropped and made again as they are needed.
@@ -40,7 +40,7 @@ pub struct Spec {
     /// All that are listed.
     pub instances: Instances,
     pub policy: Arc<Policy>,
-    pub routes: Arc<[Route]>,
+    pub routes: Arc<ByPath<Route>>,
     pub blocked: bool,
 }
 

@@ -9,7 +9,7 @@ use crate::{
     catalog::{Catalog, Service},
     model::Address,
     route::{self, Facts, Naming},
-    rules::{Alias, Match},
+    rules::Match,
 };
 
 /// The name that a request most likely meant.
@@ -69,16 +69,17 @@ pub fn find_now<B>(
             route::matches(matching, &facts, catalog.local().service.as_ref(), SystemTime::now)
         })
     };
-    let takes = |alias: &&Alias| {
-        let fits = if alias.normalize {
-            alias.path.matches(&route::normalized(path))
-        } else {
-            alias.path.matches(path)
-        };
-        fits && alias.matching.as_ref().is_none_or(holds)
-            && !(alias.unless_service && (is_page || by_segment().is_some()))
+    let first_alias = || {
+        let normal = route::normalized(path);
+        rules.aliases.candidates(&[path, &normal]).map(|(_, alias)| alias).find(|alias| {
+            alias.path.matches(if alias.normalize { &normal } else { path })
+                && alias.matching.as_ref().is_none_or(holds)
+                && !(alias.unless_service && (is_page || by_segment().is_some()))
+        })
     };
-    if let Some(alias) = rules.aliases.iter().find(takes) {
+    if !rules.aliases.is_empty()
+        && let Some(alias) = first_alias()
+    {
         let name = alias.service.as_str();
         return Ok((catalog.service(name).ok_or_else(|| unknown(name))?, prefix + alias.strip));
     }

@@ -1,9 +1,12 @@
+use std::time::SystemTime;
+
 use http::{HeaderMap, Method, uri::PathAndQuery};
 use proptest::prelude::*;
+use serde_json::json;
 
 use super::*;
 use crate::{
-    rules::{Rules, tests::rules},
+    rules::{Route, Rules, tests::rules},
     testing::seeded,
 };
 
@@ -69,8 +72,37 @@ fn the_lane_is_in_the_header_or_else_in_baggage() {
     assert_eq!(lane(&[("x-outrigger-lane", ""), ("baggage", "plane=a,b=lane")]), None);
 }
 
+fn met<'a, T: 'a>(
+    items: impl Iterator<Item = (usize, &'a T)>,
+    meets: impl Fn(&T) -> bool,
+) -> Vec<usize> {
+    items.filter(|(_, item)| meets(item)).map(|(position, _)| position).collect()
+}
+
 proptest! {
     #![proptest_config(seeded(32))]
+
+    #[test]
+    fn no_route_or_alias_that_a_path_meets_is_passed_over(
+        texts in prop::collection::vec(r"(/(a|a|a|b|ab|)){1,3}|(/a){7,10}/?", 12),
+        patterns in prop::collection::vec(r"(/(a|a|b|a\*|\*\*|\?|\{x\}|)){1,3}", 12),
+        paths in prop::collection::vec(r"(/(a|a|a|b|ab|)){1,4}|(/a){7,11}", 40),
+    ) {
+        let plain = texts.iter().flat_map(|text| [("exact", text), ("prefix", text), ("regex", text)]);
+        let tests = plain.chain(patterns.iter().map(|pattern| ("pattern", pattern)));
+        let routes: Vec<_> = tests.map(|(kind, text)| json!({"match": {"path": {kind: text}}})).collect();
+        let aliases: Vec<_> = patterns.iter().chain(&texts).map(|path| json!({"path": path, "service": "a"})).collect();
+        let rules = rules(&json!({"defaults": {"routes": routes}, "aliases": aliases}).to_string());
+        for path in &paths {
+            let (routes, aliases, target) = (&rules.defaults.routes, &rules.aliases, &path.parse().unwrap());
+            let meets = |route: &Route| with_facts(&[], |facts| matches(&route.matching, &Facts { target, ..*facts }, None, SystemTime::now));
+            prop_assert_eq!(met(routes.candidates(&[path]), meets), met(routes.iter().enumerate(), meets));
+            prop_assert_eq!(
+                met(aliases.candidates(&[path]), |alias| alias.path.matches(path)),
+                met(aliases.iter().enumerate(), |alias| alias.path.matches(path))
+            );
+        }
+    }
 
     #[test]
     fn a_split_follows_its_weights_and_a_growing_canary_keeps_its_callers(from in 1..50u32, more in 0..50u32) {

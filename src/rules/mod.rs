@@ -5,6 +5,7 @@
 
 mod access;
 mod balancing;
+mod by_path;
 mod check;
 mod endpoints;
 mod external;
@@ -28,6 +29,7 @@ use std::{collections::BTreeMap, sync::Arc, time::SystemTime};
 
 pub use access::{Access, Allow, Mtls};
 pub use balancing::{Algorithm, HashKey, HealthCheck, StickyCookie, Zones};
+pub use by_path::ByPath;
 pub use check::editable_header;
 pub use external::ExternalHost;
 pub use fallback::{Fallback, Substitute};
@@ -39,12 +41,12 @@ pub use pattern::{Pattern, after_prefix};
 pub use policy::{CaFiles, Policy, Protocol};
 use prost::Message;
 pub use resilience::{Breaker, Force, Outlier, RateLimit, Retry, Span};
-pub use routes::{Alias, Destination, OwnState, Route, Selector};
+pub use routes::{Destination, OwnState, Route, Selector};
 pub use schema::{json_schema, overlay, to_json, to_masked_json};
 pub use time::TimeWindow;
 pub use watch::Watched;
 
-use self::policy::Policies;
+use self::{policy::Policies, routes::Alias};
 use crate::{
     document::Problem,
     model::{Instances, ServiceName, millis_of},
@@ -60,7 +62,7 @@ pub struct Rules {
     pub defaults: ServiceRules,
     pub services: BTreeMap<ServiceName, ServiceRules>,
     pub external_hosts: Vec<ExternalHost>,
-    pub aliases: Vec<Alias>,
+    pub aliases: ByPath<Alias>,
     /// Without a slash at its end; empty for none.
     pub path_prefix: String,
     blocked_services: Vec<Pattern>,
@@ -72,7 +74,7 @@ pub struct Rules {
 #[derive(Debug)]
 pub struct ServiceRules {
     pub policy: Arc<Policy>,
-    pub routes: Arc<[Route]>,
+    pub routes: Arc<ByPath<Route>>,
     /// Used instead of the registry's instances.
     pub endpoints: Option<Instances>,
 }
@@ -132,7 +134,7 @@ impl Rules {
             defaults,
             services: services.collect::<Result<_, Problem>>()?,
             external_hosts: check::each("external_hosts", &source.external_hosts, |t| t.parse())?,
-            aliases: check::each("aliases", &source.aliases, Alias::compile)?,
+            aliases: Alias::compile_all(&source.aliases)?,
             blocked_services: check::each("blocked_services", &source.blocked_services, names)?,
             hidden_services: check::each("hidden_services", &source.hidden_services, names)?,
             path_prefix: prefix.transpose()?.unwrap_or_default().trim_end_matches('/').into(),

@@ -7,7 +7,7 @@ use prost::Message;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::{
-    HashKey, Match, Pattern, Policy,
+    ByPath, HashKey, Match, Pattern, Policy,
     check::{self, Checked},
 };
 use crate::{
@@ -55,7 +55,7 @@ pub(super) fn compile(
     owner: &str,
     from: &[proto::Route],
     policy_of: PolicyOf<'_>,
-) -> Checked<Arc<[Route]>> {
+) -> Checked<Arc<ByPath<Route>>> {
     let mut routes = check::each("routes", from, |route| Route::compile(owner, route, policy_of))?;
     for (position, route) in
         routes.iter_mut().enumerate().filter(|(_, route)| route.label.is_empty())
@@ -70,7 +70,23 @@ pub(super) fn compile(
         let cause = "no call gets this far, because the route before it has no `match`";
         return Err(Problem::at(&format!("routes[{}]", last + 1), cause));
     }
-    Ok(routes.into())
+    Ok(Arc::new(ByPath::new(routes, from.iter().map(start_of))))
+}
+
+/// The segments that every path of a route begins with.
+fn start_of(route: &proto::Route) -> &str {
+    use proto::text::Test;
+    match route.r#match.as_ref().and_then(|wanted| wanted.path.as_ref()?.test.as_ref()) {
+        Some(Test::Exact(path) | Test::Prefix(path)) => path,
+        Some(Test::Pattern(pattern)) => before_wildcards(pattern).unwrap_or(pattern),
+        _ => "",
+    }
+}
+
+/// The whole segments before a pattern's first wildcard, if it has one.
+fn before_wildcards(pattern: &str) -> Option<&str> {
+    let literal = &pattern[..pattern.find(['*', '?', '{'])?];
+    Some(literal.rsplit_once('/').map_or("", |(segments, _)| segments))
 }
 
 impl Route {
@@ -174,10 +190,15 @@ pub struct Alias {
 }
 
 impl Alias {
-    pub(super) fn compile(from: &proto::Alias) -> Checked<Self> {
+    pub(super) fn compile_all(from: &[proto::Alias]) -> Checked<ByPath<Self>> {
+        let starts = from.iter().map(|alias| before_wildcards(&alias.path).unwrap_or(&alias.path));
+        Ok(ByPath::new(check::each("aliases", from, Self::compile)?, starts))
+    }
+
+    fn compile(from: &proto::Alias) -> Checked<Self> {
         let path = check::path("path", &from.path)?;
         // As in Zuul, a path without a wildcard is passed on whole.
-        let literal = path.find(['*', '?', '{']).and_then(|wildcard| path[..wildcard].rfind('/'));
+        let literal = before_wildcards(path).map(str::len);
         Ok(Self {
             path: Pattern::ant(path).map_err(|problem| problem.under("path"))?,
             service: from.service.parse().map_err(|error| Problem::at("service", error))?,

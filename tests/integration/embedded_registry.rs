@@ -135,6 +135,20 @@ async fn a_lease_without_heartbeats_expires() {
 }
 
 #[tokio::test]
+async fn a_lease_outlasts_a_registry_that_was_frozen() {
+    let (registry, mut brief) = (Registry::start().await, cart());
+    brief["leaseInfo"] = json!({"renewalIntervalInSecs": 1, "durationInSecs": 4});
+    registry.register(&brief).await;
+    registry.process.signal(rustix::process::Signal::STOP);
+    sleep(ms(4500)).await;
+    registry.process.signal(rustix::process::Signal::CONT);
+    // The first answer may come before the overdue look at the leases.
+    for _ in 0..3 {
+        assert_eq!(registry.first("cart").await["status"], "UP");
+    }
+}
+
+#[tokio::test]
 async fn it_is_not_served_when_a_registry_is_named() {
     let elsewhere = dead();
     let registry = Registry::of(Process::control(&eureka_flag(elsewhere.address), "{}").await);

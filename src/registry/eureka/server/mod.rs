@@ -47,10 +47,13 @@ impl EmbeddedRegistry {
 
     /// Runs for ever.
     pub async fn expire_leases(self) {
+        let mut due = Instant::now();
         loop {
-            tokio::time::sleep(EVICTION_PASS).await;
-            let mut store = self.0.store.lock();
-            store.expire(Instant::now());
+            tokio::time::sleep_until(due.into()).await;
+            let (mut store, now) = (self.0.store.lock(), Instant::now());
+            store.allow_for_pause(now.saturating_duration_since(due), now);
+            store.expire(now);
+            due = now + EVICTION_PASS;
             metrics::gauge!("outrigger_registry_instances").set(store.len() as f64);
             let preserving = u8::from(store.is_preserving());
             metrics::gauge!("outrigger_registry_self_preservation").set(preserving);

@@ -23,6 +23,8 @@ const OVERDUE_PERCENT: usize = 15;
 const OVERDUE_LEAST: usize = 5;
 /// How long past its end self-preservation holds a lease.
 const LONGEST_HOLD: Duration = Duration::from_secs(15 * 60);
+/// Less than this is a timer's usual lateness.
+const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
 
 /// An app's name in upper case, and an instance's id.
 pub type Key = (String, String);
@@ -161,6 +163,13 @@ impl Store {
             self.changed.notify_one();
         }
         Ok(())
+    }
+
+    /// Time in which the registry itself stood still, and could take no heartbeat, does not count.
+    pub fn allow_for_pause(&mut self, pause: Duration, now: Instant) {
+        if pause >= SHORTEST_PAUSE {
+            self.leases.values_mut().for_each(|l| l.renewed = now.min(l.renewed + pause));
+        }
     }
 
     /// Removes the leases that have run out, unless so many are overdue at once that the fault is

@@ -77,6 +77,18 @@ fn a_lease_ends_its_duration_after_the_last_heartbeat() {
 }
 
 #[test]
+fn a_pause_of_the_registry_counts_against_no_lease() {
+    let (mut store, at) = store_of(2, false);
+    store.renew(&key(1), None, at(220)).unwrap();
+    store.allow_for_pause(Duration::from_secs(200), at(220));
+    let left = [290, 291, 310, 311].map(|seconds| {
+        store.expire(at(seconds));
+        store.len()
+    });
+    assert_eq!(left, [2, 1, 1, 0]);
+}
+
+#[test]
 fn a_mass_silence_expires_nothing_until_heartbeats_return() {
     let (mut store, at) = store_of(20, true);
     (1..20).for_each(|id| store.renew(&key(id), None, at(id as u64)).unwrap());

@@ -20,6 +20,9 @@ impl Catalog {
         if !matches!(fetched, Fetched::Failed) {
             *self.confirmed.lock() = Some(Instant::now());
         }
+        if !matches!(fetched, Fetched::Changed(_)) && !self.snapshot().streamed {
+            self.known.lock().set_doubt(matches!(fetched, Fetched::Failed));
+        }
         match fetched {
             Fetched::Changed(listing) => self.set_known(|next, known| {
                 if !next.streamed {
@@ -63,6 +66,7 @@ impl Catalog {
     pub fn control_is_away(&self) {
         if self.snapshot().streamed {
             *self.confirmed.lock() = Some(Instant::now());
+            self.known.lock().set_doubt(true);
         }
         if self.snapshot().streamed || self.snapshot().awaited.control_first_try {
             self.update(|next, _| (next.streamed, next.awaited.control_first_try) = (false, false));

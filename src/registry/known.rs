@@ -1,9 +1,10 @@
 //! What a source lists, made safe against its forgetting.
 //!
 //! A registry that restarts serves a near-empty list until everyone's next heartbeat, and no
-//! instance has gone at all. So when most of a service vanishes without a word, it is kept for a
-//! while. One that really is gone costs callers only a retry. A few that vanish are let go, but
-//! remembered, in case the rest leave service before they are listed again.
+//! instance has gone at all. So what vanishes without a word is kept for a while, if it is most of
+//! a service or the source has just been away. One that really is gone costs callers only a retry.
+//! Others that vanish are let go, but remembered, in case the rest leave service before they are
+//! listed again.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -26,6 +27,8 @@ pub struct Known {
     holds: HashMap<ServiceName, Hold>,
     /// The services that are known only from an earlier run, which may have been long ago.
     restored: HashSet<ServiceName>,
+    /// Those that have not been listed since the source was away, and may have restarted.
+    doubted: HashSet<ServiceName>,
 }
 
 struct Hold {
@@ -40,12 +43,17 @@ struct Hold {
 impl Known {
     pub fn restored(directory: Directory) -> Self {
         let restored = directory.keys().cloned().collect();
-        Self { directory: directory.into(), holds: HashMap::new(), restored }
+        Self { directory: directory.into(), restored, ..Self::default() }
     }
 
     /// With the instances that are held.
     pub fn directory(&self) -> &Arc<Directory> {
         &self.directory
+    }
+
+    /// Notes that the source is away, or that it is back and has nothing new.
+    pub fn set_doubt(&mut self, is_away: bool) {
+        self.doubted = self.directory.keys().take_while(|_| is_away).cloned().collect();
     }
 
     pub fn replace(&mut self, listing: Listing, now: Instant) {
@@ -106,7 +114,7 @@ impl Known {
         let before = self.directory.get(name).map_or(&[][..], |before| before);
         let (up_before, up) =
             (before.iter().filter(is_up).count(), listed.iter().filter(is_up).count());
-        let hold = self.holds.remove(name);
+        let (hold, is_doubted) = (self.holds.remove(name), self.doubted.remove(name));
         let outdates_saved = self.restored.remove(name) && up > 0;
         if outdates_saved || up >= hold.as_ref().map_or(up_before, |hold| hold.up_before) {
             return listed;
@@ -124,7 +132,7 @@ impl Known {
             Some(hold) => Hold { instances, ..hold },
             None => Hold { instances, up_before, until: now + GRACE, is_used: false },
         };
-        if !hold.is_used && (count * 2 > up_before || count > up) {
+        if !hold.is_used && (is_doubted || count * 2 > up_before || count > up) {
             tracing::warn!(service = %name, count, "instances vanished from the registry; keeping them for now");
             (hold.is_used, hold.until) = (true, now + GRACE);
         }
@@ -225,6 +233,16 @@ mod tests {
         assert_eq!(after(&[("bc", ""), ("bC", "")], GRACE / 2), "bca");
         assert_eq!(after(&[("bc", "")], GRACE), "bc");
         assert_eq!(after(&[("bc", ""), ("bc", "a")], Duration::ZERO), "bc");
+    }
+
+    #[test]
+    fn even_one_is_kept_if_it_vanishes_while_the_source_is_away() {
+        let (mut known, now) = (Known::default(), Instant::now());
+        list(&mut known, "abcde", "", now);
+        known.set_doubt(true);
+        assert_eq!(list(&mut known, "abc", "e", now), "abcd");
+        assert_eq!(list(&mut known, "abcde", "", now), "abcde");
+        assert_eq!(list(&mut known, "abcd", "", now), "abcd");
     }
 
     #[test]

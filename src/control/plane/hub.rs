@@ -99,6 +99,8 @@ impl Hub {
             state.first_answer.get_or_insert(now);
             state.known.get_or_insert_default().replace(listing, now);
             self.is_stale.notify_one();
+        } else if let Some(known) = &mut state.known {
+            known.set_doubt(state.failing_since.is_some());
         }
     }
 

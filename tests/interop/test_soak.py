@@ -208,7 +208,9 @@ def test_no_get_fails_no_post_is_doubled_and_nothing_leaks(mesh):
 
     load.during(chaos)
     print(done, load.counts, sep="\n")
-    assert not load.wrong, "\n".join(map(str, load.wrong[:50]))
+    # The first of each second, so that one outage does not hide the others.
+    outages = {wrong[0]: wrong for wrong in reversed(load.wrong)}
+    assert not outages, "\n".join(map(str, sorted(outages.values())))
     delivered = Counter(fleet.posts.read_text().split())
     assert max(delivered.values()) == 1 and len(delivered) >= load.counts["post", 200]
     assert not [line for one in mesh.processes for line in one.lines if "panicked" in line]

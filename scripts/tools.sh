@@ -15,6 +15,18 @@ need_debian() {
     apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
 }
 
+# need_conda PACKAGE...: installs conda-forge's programs that Debian lacks, and puts them on PATH.
+need_conda() {
+  local prefix="$PWD/target/conda" verb=create
+  if ! command -v micromamba >/dev/null; then
+    echo "Install micromamba first: it fetches $* from conda-forge" >&2
+    return 1
+  fi
+  [[ ! -d $prefix/conda-meta ]] || verb=install
+  micromamba "$verb" --quiet --yes --prefix "$prefix" --override-channels --channel conda-forge "$@"
+  PATH="$prefix/bin:$PATH"
+}
+
 # need_python REQUIREMENTS...: installs them into a virtual environment, and puts that on PATH.
 need_python() {
   local file venv="$PWD/target/venv"

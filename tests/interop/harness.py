@@ -30,12 +30,13 @@ def eventually(condition, patience=PATIENCE, pause=0.05):
     return value
 
 
-def http(url, method="GET", headers=None, body=None):
+def http(url, method="GET", headers=None, body=None, tls=None):
     """The status and the body."""
     headers = {"Accept": "application/json", **(headers or {})}
     request = urllib.request.Request(url, body, headers, method=method)
     try:
-        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        secure = [urllib.request.HTTPSHandler(context=tls)] if tls else []
+        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}), *secure)
         with opener.open(request, timeout=PATIENCE) as response:
             return response.status, response.read().decode()
     except urllib.error.HTTPError as error:

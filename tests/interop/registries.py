@@ -3,17 +3,15 @@
 import json
 import os
 import signal
-import sys
 from contextlib import contextmanager, suppress
-from pathlib import Path
 from urllib.parse import urlencode
 
 import consul
+from api_server import ApiServer
 from harness import JVM_PATIENCE, QUICK, TRAINS, Eureka, Process, eventually, http, lasting_port
 from kazoo.client import KazooClient
 from kazoo.security import make_digest_acl
 
-HERE = Path(__file__).parent
 SECRET, WRONG = "right-Secret1", "wrong-Secret2"
 JSON = {"Content-Type": "application/json"}
 
@@ -101,20 +99,20 @@ class Nacos(Registry):
     def run(self, home):
         if jar := os.environ.get("NACOS_JAR"):
             self.run_java(jar, home)
+            eventually(self.token, JVM_PATIENCE, pause=0.5)
         else:
-            settings = {
-                "HTTP_PORT": self.port,
-                "GRPC_PORT": self.port + 1000,
-                "HTTP_CONSOLE_PORT": 0,
-                "SDK_HOST": "127.0.0.1",
-                "DATA_DIR": home,
-                "ENABLE_OPEN_API_AUTH": "true",
-                "INIT_ADMIN_USERNAME": "nacos",
-                "INIT_ADMIN_PASSWORD": SECRET,
-                "API_LOGIN_TIMEOUT": self.token_seconds,
-            }
-            self.serve("env", *[f"RNACOS_{k}={v}" for k, v in settings.items()], "rnacos")
-        eventually(self.token, JVM_PATIENCE, pause=0.5)
+            # It makes one attempt to add its first user, which now and then comes to nothing.
+            assert any(self.run_rust(home / str(attempt)) for attempt in range(3))
+
+    def run_rust(self, home):
+        settings = {"HTTP_PORT": self.port, "GRPC_PORT": self.port + 1000, "HTTP_CONSOLE_PORT": 0}
+        settings |= {"SDK_HOST": "127.0.0.1", "DATA_DIR": home, "ENABLE_OPEN_API_AUTH": "true"}
+        settings |= {"INIT_ADMIN_USERNAME": "nacos", "INIT_ADMIN_PASSWORD": SECRET}
+        settings["API_LOGIN_TIMEOUT"] = self.token_seconds
+        self.serve("env", *[f"RNACOS_{k}={v}" for k, v in settings.items()], "rnacos")
+        with suppress(AssertionError):
+            return eventually(self.token, 20, pause=0.5)
+        self.kill()
 
     def run_java(self, jar, home):
         auth = {"enabled": "true", "system.type": "nacos", "caching.enabled": "false"}
@@ -183,11 +181,33 @@ class Nacos(Registry):
 
 
 class Consul(Registry):
+    """An agent that is its data centre's only server. `settings` are added to its own."""
+
     name, advice = "consul", "--consul-token needs"
 
-    def run(self, _home):
-        self.serve(sys.executable, HERE / "consul_stand_in.py", self.port, SECRET).printed("ready")
+    def __init__(self, mesh, **settings):
+        super().__init__(mesh)
+        self.settings, self.wan = settings, lasting_port()
         self.client = consul.Consul("127.0.0.1", self.port, token=SECRET)
+
+    def run(self, home):
+        ports = {"http": self.port, "https": self.port + 1000, "dns": -1, "serf_wan": self.wan}
+        ports |= {"server": self.port + 1001, "serf_lan": self.port - 1000}
+        if "cert_file" not in self.settings:
+            del ports["https"]
+        settings = {"server": True, "bootstrap": True, "data_dir": str(home), "ports": ports}
+        settings |= {"bind_addr": "127.0.0.1", "node_name": "agent", "disable_update_check": True}
+        settings["performance"] = {"raft_multiplier": 1}
+        settings["acl"] = {"enabled": True, "default_policy": "deny"}
+        settings["acl"]["tokens"] = {"master": SECRET, "agent": SECRET}
+        (home / "consul.json").write_text(json.dumps(settings | self.settings))
+        self.serve("consul", "agent", f"-config-file={home}/consul.json")
+
+        def lists_itself():
+            with suppress(OSError, consul.ConsulException):
+                return self.client.health.service("consul")[1]
+
+        eventually(lists_itself, pause=0.1)
 
     def flags(self, secret=SECRET):
         return [f"--consul=http://127.0.0.1:{self.port}", f"--consul-token={secret}"]
@@ -200,7 +220,9 @@ class Consul(Registry):
 
     def add_malformed(self, name):
         service = {"ID": "odd", "Service": name, "Port": 0, "Address": "no host"}
-        self.client.catalog.register("other", "127.0.0.1", service)
+        entry = json.dumps({"Node": "other", "Address": "127.0.0.1", "Service": service}).encode()
+        url = f"http://127.0.0.1:{self.port}/v1/catalog/register"
+        assert http(url, "PUT", JSON | {"X-Consul-Token": SECRET}, entry)[0] == 200
 
 
 class ZooKeeper(Registry):
@@ -279,36 +301,39 @@ class Entry:
 
 class Kubernetes(Listed):
     name, advice = "kubernetes", "the account needs list and watch"
+    SLICES = "/apis/discovery.k8s.io/v1/namespaces/shop/endpointslices"
+
+    def __init__(self, mesh):
+        super().__init__(mesh)
+        self.api = mesh.own(ApiServer(mesh.directory, self.port, SECRET))
 
     def run(self, _home):
-        self.serve(sys.executable, HERE / "api_stand_in.py", self.port, SECRET).printed("ready")
+        self.process, self.told = self.api.start().process, set()
+        self.api.add_namespace("shop")
+
+    def kill(self):
+        self.api.kill()
 
     def flags(self, secret=SECRET):
-        config = self.mesh.directory / f"kubeconfig-{secret}"
-        parts = {"cluster": {"server": f"http://127.0.0.1:{self.port}"}, "user": {"token": secret}}
-        parts["context"] = {"cluster": "it", "user": "it", "namespace": "shop"}
-        lists = {f"{kind}s": [{"name": "it", kind: part}] for kind, part in parts.items()}
-        config.write_text(json.dumps(lists | {"current-context": "it"}))
-        self.mesh.patch.setenv("KUBECONFIG", str(config))
+        self.mesh.patch.setenv("KUBECONFIG", str(self.api.kubeconfig(secret)))
         return ["--kubernetes"]
 
-    def put(self, key, name, port, endpoints):
-        labels = {"kubernetes.io/service-name": name}
-        stored = {"apiVersion": "discovery.k8s.io/v1", "kind": "EndpointSlice"}
-        stored["metadata"] = {"name": key, "namespace": "shop", "labels": labels}
-        stored |= {"addressType": "IPv4", "ports": [{"port": port}], "endpoints": endpoints}
-        http(f"http://127.0.0.1:{self.port}/", "PUT", JSON, json.dumps(stored).encode())
+    def put(self, name, port, endpoints):
+        # The server takes a loopback address only as a name.
+        stored = {"addressType": "FQDN", "ports": [{"port": port}], "endpoints": endpoints}
+        stored["metadata"] = {"name": f"at-{port}", "labels": {"kubernetes.io/service-name": name}}
+        if self.api.send("PATCH", f"{self.SLICES}/at-{port}", stored)[0] != 200:
+            self.api.ask("POST", self.SLICES, stored)
 
     def tell(self):
-        self.told = {*getattr(self, "told", []), *self.members}
+        self.told.update(self.members)
         for one in self.told:
             pod = {"addresses": ["127.0.0.1"], "conditions": {"ready": one.is_up}}
             pod["targetRef"] = {"kind": "Pod", "name": f"pod-{one.app.port}"}
-            listed = [pod] if one in self.members else []
-            self.put(f"slice-{one.app.port}", one.name, one.app.port, listed)
+            self.put(one.name, one.app.port, [pod] if one in self.members else [])
 
     def add_malformed(self, name):
-        self.put("odd", name, 80, [{"addresses": ["no host"]}])
+        self.put(name, 0, [{"addresses": ["127.0.0.1"]}])
 
 
 class Dns(Listed):

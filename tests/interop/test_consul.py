@@ -1,12 +1,14 @@
-"""What is Consul's own, on the stand-in, with py-consul on the other side."""
+"""What is Consul's own, with py-consul on the other side."""
 
 import json
-import sys
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from threading import Thread
 
 import pytest
+import requests
 from consul import Check
-from harness import answers, eventually, http, instances, lasting_port, self_signed, serving
-from registries import HERE, SECRET, Consul
+from harness import answers, eventually, http, instances, self_signed, serving
+from registries import JSON, SECRET, Consul
 
 
 @pytest.fixture
@@ -14,8 +16,35 @@ def consul(mesh):
     return Consul(mesh).start()
 
 
-def queries(consul):
-    return json.loads(http(f"http://127.0.0.1:{consul.port}/stand-in/queries")[1])
+class Relay(BaseHTTPRequestHandler):
+    """Lists what is asked of an agent, and sends `server.index` for its index if that is set."""
+
+    def do_GET(self):
+        self.server.queries.append(self.path)
+        url = f"http://127.0.0.1:{self.server.agent}{self.path}"
+        body = self.rfile.read(int(self.headers["Content-Length"] or 0))
+        reply = requests.request(self.command, url, headers=dict(self.headers), data=body)
+        # Newer agents answer so for what they do not know.
+        self.send_response(404 if reply.status_code == 500 else reply.status_code)
+        self.send_header("X-Consul-Index", self.server.index or reply.headers.get("X-Consul-Index"))
+        self.end_headers()
+        self.wfile.write(reply.content)
+
+    do_PUT = do_GET
+
+    def log_message(self, *_):
+        pass
+
+
+@pytest.fixture
+def relay(consul):
+    with ThreadingHTTPServer(("127.0.0.1", 0), Relay) as server:
+        server.agent, server.queries, server.index = consul.port, [], None
+        server.flags = [f"--consul=127.0.0.1:{server.server_port}", f"--consul-token={SECRET}"]
+        server.handle_error = lambda *_: None
+        Thread(target=server.serve_forever, daemon=True).start()
+        yield server
+        server.shutdown()
 
 
 def test_tags_metadata_and_weights_go_both_ways(mesh, consul):
@@ -68,11 +97,40 @@ def test_an_app_is_not_registered_while_it_starts_or_stops(mesh, consul):
     assert sidecar.popen.poll() is None
 
 
-def test_a_second_data_centre_is_a_backup_and_a_lost_one_hides_nothing(mesh, consul):
-    near = consul.join("svc", label="near")
-    far = {"ID": "far", "Service": "svc", "Port": mesh.app("far").port}
-    consul.client.catalog.register("remote", "127.0.0.1", far, dc="dc2")
-    caller = consul.sidecar("--consul-datacenters=dc1,lost,dc2")
+def test_a_record_that_a_newer_agent_has_lost_is_registered_again(mesh, consul, relay):
+    own = ["--name=svc", "--instance-id=one", f"--app-port={mesh.app().port}"]
+    mesh.sidecar(*relay.flags, *own, "--heartbeat-interval=1s")
+    eventually(lambda: "one" in consul.client.agent.services())
+    consul.client.agent.service.deregister("one")
+    eventually(lambda: "one" in consul.client.agent.services())
+
+
+def test_a_token_needs_only_what_the_manual_says(mesh, consul):
+    def create(kind, **fields):
+        url, headers = f"http://127.0.0.1:{consul.port}/v1/acl/{kind}", {"X-Consul-Token": SECRET}
+        return json.loads(http(url, "PUT", JSON | headers, json.dumps(fields).encode())[1])
+
+    def token(name, rules):
+        policy = create("policy", Name=name, Rules=rules)
+        return create("token", Policies=[{"ID": policy["ID"]}])["SecretID"]
+
+    reads = 'service_prefix "" {policy = "read"} node_prefix "" {policy = "read"}'
+    writer = token("writer", reads + ' service "svc" {policy = "write"}')
+    own = ["--name=svc", f"--app-port={mesh.app().port}", "--advertise=127.0.0.1"]
+    member = consul.sidecar(*own, secret=writer)
+    caller = consul.sidecar(secret=token("reader", reads))
+    eventually(lambda: serving(caller, "svc"))
+    assert http(member.url("/drain", "admin-listen"), "POST")[0] == 200
+    eventually(lambda: not serving(caller, "svc"))
+    mesh.sidecar(consul.flags()[0]).printed("--consul-token may be missing")
+
+
+def test_a_second_data_centre_is_a_backup_and_a_lost_one_hides_nothing(mesh):
+    here = Consul(mesh, acl={}).start()
+    there = Consul(mesh, acl={}, datacenter="dc2", retry_join_wan=[f"127.0.0.1:{here.wan}"]).start()
+    near = here.join("svc", label="near")
+    there.join("svc", label="far")
+    caller = here.sidecar("--consul-datacenters=dc1,lost,dc2")
     eventually(lambda: len(serving(caller, "svc")) == 2)
     assert set(answers(caller, "svc")) == {"near"}
     caller.printed("consul/lost.*No path to datacenter")
@@ -80,37 +138,38 @@ def test_a_second_data_centre_is_a_backup_and_a_lost_one_hides_nothing(mesh, con
     eventually(lambda: set(answers(caller, "svc")) == {"far"})
 
 
-@pytest.mark.parametrize("index", [0, 2])
-def test_an_index_that_goes_back_is_started_over_and_never_sent_as_zero(consul, index):
-    caller = consul.sidecar()
-    for port in range(1, 6):
-        consul.client.agent.service.register("svc", f"id{port}", port=port)
-    eventually(lambda: len(serving(caller, "svc")) == 5)
-    eventually(lambda: "/v1/health/service/svc?index=6&wait=30s" in queries(consul))
-    http(f"http://127.0.0.1:{consul.port}/stand-in/index?to={index}")
-    consul.client.agent.service.register("svc", "new", port=6)
-    eventually(lambda: len(serving(caller, "svc")) == 6)
-    assert not [query for query in queries(consul) if "index=0" in query]
+@pytest.mark.parametrize("index", ["0", "2"])
+def test_an_index_that_goes_back_is_started_over_and_never_sent_as_zero(mesh, consul, relay, index):
+    caller = mesh.sidecar(*relay.flags, "--fetch-interval=200ms")
+    consul.client.agent.service.register("svc", "old", port=1)
+    eventually(lambda: any("service/svc?index=" in query for query in relay.queries))
+    relay.index = index
+    consul.client.agent.service.register("svc", "new", port=2)
+    eventually(lambda: len(serving(caller, "svc")) == 2)
+    eventually(lambda: f"/v1/health/service/svc?index={max(index, '1')}&wait=30s" in relay.queries)
+    assert not [query for query in relay.queries if "index=0" in query]
 
 
-def test_a_large_catalog_is_followed_with_two_blocking_queries(consul):
+def test_a_large_catalog_is_followed_with_two_blocking_queries(mesh, consul, relay):
     agent = consul.client.agent
     for number in range(60):
         agent.service.register(f"s{number}", port=80, check=Check.ttl("1h"))
-    caller = consul.sidecar()
-    eventually(lambda: any("state/any?index" in query for query in queries(consul)))
+    eventually(lambda: len(consul.client.catalog.services()[1]) > 60)
+    caller = mesh.sidecar(*relay.flags)
+    eventually(lambda: any("state/any?index" in query for query in relay.queries))
     agent.check.ttl_pass("service:s7")
     eventually(lambda: serving(caller, "s7"))
     # No check changes with this.
     agent.service.register("s7", port=81, check=Check.ttl("1h"))
     eventually(lambda: serving(caller, "s7") == {"127.0.0.1:81"})
-    blocking = {query.split("?")[0] for query in queries(consul) if "index=" in query}
+    blocking = {query.split("?")[0] for query in relay.queries if "index=" in query}
     assert blocking == {"/v1/catalog/services", "/v1/health/state/any"}
 
 
 def test_mutual_tls_and_a_token_from_a_file_as_windows_saves_it(mesh):
-    (certificate, key), port = self_signed(mesh.directory, "IP:127.0.0.1"), lasting_port()
-    Consul(mesh).serve(sys.executable, HERE / "consul_stand_in.py", port, SECRET, certificate, key)
+    certificate, key = map(str, self_signed(mesh.directory, "IP:127.0.0.1"))
+    tls = {"ca_file": certificate, "cert_file": certificate, "key_file": key}
+    port = Consul(mesh, verify_incoming_https=True, **tls).start().port + 1000
     token = mesh.directory / "token"
     token.write_text("stale\r\n", "utf-16")
     files = {"registry-ca": certificate, "registry-cert": certificate, "registry-key": key}

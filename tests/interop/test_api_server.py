@@ -1,0 +1,165 @@
+"""The chart, installed into Kubernetes' own API server. Its containers run as plain processes."""
+
+import json
+import os
+
+import pytest
+from api_server import ApiServer
+from harness import eventually, http, instances, lasting_port, serving
+from manifests import CHART, MANIFESTS, MTLS, inject, objects, one, output, start
+
+HOOKS = "/apis/admissionregistration.k8s.io/v1/mutatingwebhookconfigurations"
+SHOP = "/api/v1/namespaces/shop"
+LABEL = "outrigger.io/inject"
+
+
+@pytest.fixture
+def api(mesh):
+    api = mesh.own(ApiServer(mesh.directory, lasting_port(), "secret")).start()
+    api.add_namespace("shop", {"pod-security.kubernetes.io/enforce": "restricted"})
+    return api
+
+
+def install(api, *values):
+    """Installs or upgrades the release, and returns its resources."""
+    where = ["mesh", "--namespace=mesh", f"--kubeconfig={api.kubeconfig(api.token)}"]
+    settings = [f"--set-json={value}" for value in values]
+    output("helm", "upgrade", *where, CHART, "--install", "--create-namespace", *settings)
+    return objects(output("helm", "get", "manifest", *where))
+
+
+def pod(name="plain", labels=None, annotations=None):
+    plain = one(objects(MANIFESTS), "Pod", "plain")
+    plain["metadata"] |= {"name": name, "annotations": annotations or {}}
+    plain["metadata"]["labels"] |= labels or {}
+    return plain
+
+
+def token(api, namespace, account, *audiences):
+    path = f"/api/v1/namespaces/{namespace}/serviceaccounts"
+    api.send("POST", path, {"metadata": {"name": account}})
+    request = {"spec": {"audiences": audiences}}
+    return api.ask("POST", f"{path}/{account}/token", request)["status"]["token"]
+
+
+def start_control(mesh, api, resources):
+    """With no rights but those that the chart gives it."""
+    spec = one(resources, "Deployment", "control")["spec"]["template"]["spec"]
+    config = api.kubeconfig(token(api, "mesh", spec["serviceAccountName"]))
+    mesh.patch.setenv("KUBECONFIG", str(config))
+    return start(mesh, resources, "control", "--http-listen=0")
+
+
+def start_webhook(mesh, api, resources):
+    """With its Service pointed at it, since no cluster IP leads anywhere."""
+    port = int(start(mesh, resources, "webhook").address().split(":")[1])
+    services = "/api/v1/namespaces/mesh/services"
+    name = one(resources, "Service", "webhook")["metadata"]["name"]
+    api.ask("DELETE", f"{services}/{name}")
+    alias = {"type": "ExternalName", "externalName": "localhost"}
+    api.ask("POST", services, {"metadata": {"name": name}, "spec": alias})
+    config = one(resources, "MutatingWebhookConfiguration", "")
+    for hook in config["webhooks"]:
+        hook["clientConfig"]["service"]["port"] = port
+    api.ask("PATCH", f"{HOOKS}/{config['metadata']['name']}", config)
+    probe = pod(labels={LABEL: "enabled"})
+    eventually(lambda: "injected" in api.send("POST", f"{SHOP}/pods?dryRun=All", probe)[1])
+
+
+def test_an_upgrade_keeps_the_certificates_and_an_uninstall_keeps_the_ca(api):
+    values = ["eureka.embedded=true", *MTLS]
+    before, after = install(api, *values), install(api, *values, "webhook.replicas=3")
+    assert one(after, "Deployment", "webhook")["spec"]["replicas"] == 3
+    for name in ["ca", "webhook"]:
+        assert one(after, "Secret", name) == one(before, "Secret", name)
+    config = api.kubeconfig(api.token)
+    output("helm", "uninstall", "mesh", "--namespace=mesh", f"--kubeconfig={config}")
+    assert api.ask("GET", HOOKS)["items"] == []
+    assert one(install(api, *values), "Secret", "ca") == one(before, "Secret", "ca")
+
+
+def test_labelled_pods_are_injected_as_they_are_created_and_never_the_releases_own(mesh, api):
+    start_webhook(mesh, api, install(api, "eureka.embedded=true"))
+    api.add_namespace("meshed", {LABEL: "enabled"})
+    for namespace in ["mesh", "kube-system"]:
+        labelled = {"metadata": {"labels": {LABEL: "enabled"}}}
+        api.ask("PATCH", f"/api/v1/namespaces/{namespace}", labelled)
+
+    def sidecars(namespace, label):
+        given = pod(labels={LABEL: label} if label else None)
+        made = api.ask("POST", f"/api/v1/namespaces/{namespace}/pods?dryRun=All", given)
+        return [one["name"] for one in made["spec"]["initContainers"]].count("outrigger")
+
+    labels = [None, "enabled", "disabled"]
+    expected = {"meshed": [1, 1, 0], "shop": [0, 1, 0], "mesh": [0, 0, 0], "kube-system": [0, 0, 0]}
+    assert {at: [sidecars(at, label) for label in labels] for at in expected} == expected
+
+    odd = pod(annotations={"outrigger.io/drain": "5"})
+    status, text = api.send("POST", "/api/v1/namespaces/meshed/pods", odd)
+    assert (status, "needs a unit" in text) == (400, True), text
+
+
+@pytest.mark.parametrize("namespaces", [["shop"], ["shop", "*"]])
+def test_a_services_pods_reach_a_sidecar_by_way_of_the_slice_controller(mesh, api, namespaces):
+    api.start_controllers("endpointslice-controller")
+    resources = install(api, f"kubernetes.namespaces={json.dumps(namespaces)}")
+    control = start_control(mesh, api, resources)
+    sidecar = mesh.sidecar(f"--control=http://{control.address()}")
+    # A sidecar is told only of the services that it has called.
+    eventually(lambda: http(sidecar.url("/orders/"))[0] == 404)
+
+    node = {"name": "node", "labels": {"topology.kubernetes.io/zone": "a"}}
+    api.ask("POST", "/api/v1/nodes", {"metadata": node})
+    spec = {"selector": {"app": "plain"}, "ports": [{"port": 80, "targetPort": 8000}]}
+    named = {"name": "orders", "labels": {"metadata.outrigger.io/team": "red"}}
+    api.ask("POST", f"{SHOP}/services", {"metadata": named, "spec": spec})
+
+    def report(number, ready):
+        """As a kubelet would. Nothing calls these addresses."""
+        address, conditions = f"192.0.2.{number}", [{"type": "Ready", "status": str(ready)}]
+        status = {"podIP": address, "podIPs": [{"ip": address}], "conditions": conditions}
+        api.ask("PATCH", f"{SHOP}/pods/pod-{number}/status", {"status": status})
+
+    for number in [1, 2]:
+        given = pod(f"pod-{number}")
+        given["spec"]["nodeName"] = "node"
+        api.ask("POST", f"{SHOP}/pods", given)
+        report(number, True)
+    first, second = "192.0.2.1:8000", "192.0.2.2:8000"
+    eventually(lambda: serving(sidecar, "orders") == {first, second})
+    metadata = instances(sidecar, "orders")[first]["metadata"]
+    assert (metadata["zone"], metadata["team"]) == ("a", "red")
+    report(2, False)
+    eventually(lambda: serving(sidecar, "orders") == {first})
+    report(2, True)
+    api.ask("DELETE", f"{SHOP}/pods/pod-1?gracePeriodSeconds=0")
+    eventually(lambda: serving(sidecar, "orders") == {second})
+
+
+def test_a_pod_is_certified_as_its_service_account_and_by_no_other_token(mesh, api):
+    resources = install(api, "eureka.embedded=true", *MTLS)
+    control, ca = start_control(mesh, api, resources), mesh.directory / "control-ca"
+    # The chart's certificate is for a name that only a cluster's DNS knows.
+    output(os.environ["OUTRIGGER"], "ca", ca, "--control-name=127.0.0.1")
+
+    flags = [f"--control-ca={ca}/ca.crt", f"--control=https://{control.address()}"]
+    given = pod(annotations={"outrigger.io/mtls": "strict"})
+    given["spec"]["serviceAccountName"] = "plain"
+    [injected] = objects(inject(json.dumps(given), *flags, "--set=register=false"))
+    spec = api.ask("POST", f"{SHOP}/pods", injected)["spec"]
+    container = spec["initContainers"][0]
+    projection = spec["volumes"][-1]["projected"]["sources"][0]["serviceAccountToken"]
+    mounted = f"{container['volumeMounts'][0]['mountPath']}/{projection['path']}"
+
+    def sidecar(text):
+        path = mesh.directory / f"token-{len(mesh.processes)}"
+        path.write_text(text)
+        words = [word.replace(mounted, str(path)) for word in container["args"][1:]]
+        words = [word for word in words if "listen=" not in word]
+        return mesh.sidecar(*words, "--inbound-listen=127.0.0.1:0")
+
+    audience = projection["audience"]
+    own = sidecar(token(api, "shop", "plain", audience))
+    own.printed("a certificate is in use.*spiffe://mesh.local/plain")
+    for other in [token(api, "shop", "plain"), token(api, "default", "plain", audience)]:
+        sidecar(other).printed("the token is missing or wrong")

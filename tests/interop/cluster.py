@@ -13,6 +13,7 @@ import time
 
 import yaml
 from harness import Process, eventually
+from manifests import inject
 
 PROGRAM = "/usr/local/bin/outrigger"
 DNS = "10.9.0.1"
@@ -166,7 +167,4 @@ class Pod:
 
 
 def injected(manifest, *flags):
-    command = [os.environ["OUTRIGGER"], "inject", "-f", "-", *flags]
-    done = subprocess.run(command, input=json.dumps(manifest), capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    return yaml.safe_load(done.stdout)
+    return yaml.safe_load(inject(json.dumps(manifest), *flags))

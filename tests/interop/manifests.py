@@ -1,4 +1,4 @@
-"""Reading Kubernetes' manifests, and running the chart's containers from them."""
+"""Reading and validating Kubernetes' manifests, and running the chart's containers from them."""
 
 import base64
 import json
@@ -6,6 +6,7 @@ import os
 import subprocess
 from pathlib import Path
 
+import kubernetes_validate
 import yaml
 from harness import Outrigger
 
@@ -14,6 +15,7 @@ DEPLOY = HERE.parents[1] / "deploy"
 MANIFESTS = (HERE / "manifests.yaml").read_text()
 CHART = DEPLOY / "helm/outrigger"
 MTLS = ["mtls.enabled=true", 'mtls.namespaces=["shop"]']
+OLDEST, NEWEST = "1.30", "1.37"
 
 
 def output(*command, given=None):
@@ -30,6 +32,12 @@ def objects(text):
     # By way of JSON, so that no two of them share what an alias stood for.
     documents = filter(None, json.loads(json.dumps(list(yaml.safe_load_all(text)))))
     return [item for document in documents for item in document.get("items", [document])]
+
+
+def validate(resources):
+    for resource in resources:
+        for version in [OLDEST, NEWEST]:
+            kubernetes_validate.validate(resource, version, strict=True)
 
 
 def pods(resources):

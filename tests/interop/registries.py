@@ -220,9 +220,13 @@ class Consul(Registry):
 
     def add_malformed(self, name):
         service = {"ID": "odd", "Service": name, "Port": 0, "Address": "no host"}
-        entry = json.dumps({"Node": "other", "Address": "127.0.0.1", "Service": service}).encode()
-        url = f"http://127.0.0.1:{self.port}/v1/catalog/register"
-        assert http(url, "PUT", JSON | {"X-Consul-Token": SECRET}, entry)[0] == 200
+        self.put("catalog/register", Node="other", Address="127.0.0.1", Service=service)
+
+    def put(self, path, **fields):
+        url, headers = f"http://127.0.0.1:{self.port}/v1/{path}", {"X-Consul-Token": SECRET}
+        status, text = http(url, "PUT", JSON | headers, json.dumps(fields).encode())
+        assert status == 200, text
+        return json.loads(text)
 
 
 class ZooKeeper(Registry):

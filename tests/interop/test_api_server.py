@@ -6,7 +6,7 @@ import os
 import pytest
 from api_server import ApiServer
 from harness import eventually, http, instances, lasting_port, serving
-from manifests import CHART, MANIFESTS, MTLS, inject, objects, one, output, start
+from manifests import CHART, MANIFESTS, MTLS, inject, objects, one, output, start, validate
 
 HOOKS = "/apis/admissionregistration.k8s.io/v1/mutatingwebhookconfigurations"
 SHOP = "/api/v1/namespaces/shop"
@@ -146,6 +146,7 @@ def test_a_pod_is_certified_as_its_service_account_and_by_no_other_token(mesh, a
     given = pod(annotations={"outrigger.io/mtls": "strict"})
     given["spec"]["serviceAccountName"] = "plain"
     [injected] = objects(inject(json.dumps(given), *flags, "--set=register=false"))
+    validate([injected])
     spec = api.ask("POST", f"{SHOP}/pods", injected)["spec"]
     container = spec["initContainers"][0]
     projection = spec["volumes"][-1]["projected"]["sources"][0]["serviceAccountToken"]

@@ -1,6 +1,5 @@
 """What is Consul's own, with py-consul on the other side."""
 
-import json
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from threading import Thread
 
@@ -8,7 +7,7 @@ import pytest
 import requests
 from consul import Check
 from harness import answers, eventually, http, instances, self_signed, serving
-from registries import JSON, SECRET, Consul
+from registries import SECRET, Consul
 
 
 @pytest.fixture
@@ -106,13 +105,9 @@ def test_a_record_that_a_newer_agent_has_lost_is_registered_again(mesh, consul, 
 
 
 def test_a_token_needs_only_what_the_manual_says(mesh, consul):
-    def create(kind, **fields):
-        url, headers = f"http://127.0.0.1:{consul.port}/v1/acl/{kind}", {"X-Consul-Token": SECRET}
-        return json.loads(http(url, "PUT", JSON | headers, json.dumps(fields).encode())[1])
-
     def token(name, rules):
-        policy = create("policy", Name=name, Rules=rules)
-        return create("token", Policies=[{"ID": policy["ID"]}])["SecretID"]
+        policy = consul.put("acl/policy", Name=name, Rules=rules)
+        return consul.put("acl/token", Policies=[{"ID": policy["ID"]}])["SecretID"]
 
     reads = 'service_prefix "" {policy = "read"} node_prefix "" {policy = "read"}'
     writer = token("writer", reads + ' service "svc" {policy = "write"}')

@@ -9,20 +9,24 @@ import subprocess
 from http.client import HTTPSConnection
 
 import jsonpatch
-import kubernetes_validate
 import pytest
 import yaml
 from api_server import ApiServer
 from harness import eventually, lasting_port
-from manifests import CHART, DEPLOY, MANIFESTS, MTLS, inject, objects, one, output, pods, start
-
-OLDEST, NEWEST = "1.30", "1.37"
-
-
-def validate(resources):
-    for resource in resources:
-        for version in [OLDEST, NEWEST]:
-            kubernetes_validate.validate(resource, version, strict=True)
+from manifests import (
+    CHART,
+    DEPLOY,
+    MANIFESTS,
+    MTLS,
+    OLDEST,
+    inject,
+    objects,
+    one,
+    output,
+    pods,
+    start,
+    validate,
+)
 
 
 @pytest.fixture(scope="module")

@@ -46,7 +46,9 @@ pub async fn stay_registered(
         } else if backoff.succeed() || renew {
             renewal = Instant::now() + heartbeat;
         }
-        let is_overridden = standing.facts().places[place].pinned().is_some() && error.is_none();
+        // An override that went during this round may have left a wrong status behind.
+        let is_pinned = |facts: &Facts| facts.places[place].pinned().is_some();
+        let is_overridden = (is_pinned(&facts) || is_pinned(&standing.facts())) && error.is_none();
         let next_look = is_overridden.then(|| Instant::now() + WHILE_OVERRIDDEN);
         standing.change(|now| {
             (now.places[place].answered, now.places[place].error) = (facts.asked, error)

@@ -1,6 +1,7 @@
 //! Health checks: of the local app, and by rule of the instances that it calls.
 
 mod instances;
+mod overlap;
 
 use std::{
     fmt,
@@ -10,6 +11,7 @@ use std::{
 
 use http::{HeaderMap, StatusCode};
 pub use instances::check_instances;
+pub use overlap::{LONGEST_SILENCE, Overlap};
 use serde_json::Value;
 use tonic_health::pb::{
     HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient,

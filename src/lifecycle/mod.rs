@@ -17,14 +17,24 @@ pub use supervised::{Supervised, become_app};
 use tokio::time::{MissedTickBehavior, interval};
 
 use crate::{
-    health::{Probe, Streak},
+    health::{LONGEST_SILENCE, Overlap, Probe, Streak},
     model::Status,
 };
 
 const FAILURES_FOR_DOWN: u32 = 2;
+/// So many checks then follow this soon after each other.
+const QUICK_CHECKS: (u32, Duration) = (6, Duration::from_millis(300));
+/// So that a short interval does not flood an app that is busy.
+const LEAST_OVERLAP_GAP: Duration = Duration::from_secs(1);
 
-/// Keeps the standing true to the app's health, until the sidecar stops.
-pub async fn watch_app(probe: Probe, every: Duration, timeout: Duration, standing: Standing) {
+/// Keeps the standing true to the app's health, until the sidecar stops. Without a `timeout`, an app
+/// that is slow to answer is busy, and only a long silence counts against it.
+pub async fn watch_app(
+    probe: Probe,
+    every: Duration,
+    timeout: Option<Duration>,
+    standing: Standing,
+) {
     let up = metrics::gauge!("outrigger_app_up");
     let set = |health| {
         up.set(u8::from(health == Status::Up));
@@ -34,10 +44,28 @@ pub async fn watch_app(probe: Probe, every: Duration, timeout: Duration, standin
     let checks = async {
         let (mut ticks, mut streak) = (interval(every), Streak::default());
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut overlap = Overlap::new(every.max(LEAST_OVERLAP_GAP));
         loop {
             ticks.tick().await;
-            let result = probe.run(timeout).await;
+            let answer = match timeout {
+                Some(timeout) => Some(probe.run(timeout).await),
+                None => overlap.run(|| probe.run(LONGEST_SILENCE * 2)).await,
+            };
+            // Slow checks back to back would leave an app with one worker no time for its calls.
+            if timeout.is_none() && answer.as_ref().is_some_and(Result::is_ok) {
+                ticks.reset();
+            }
+            let needed = if answer.is_some() { FAILURES_FOR_DOWN } else { 1 };
+            let result = answer.unwrap_or_else(|| {
+                Err(format!("no answer within {}", humantime::format_duration(LONGEST_SILENCE)))
+            });
             let (in_a_row, current) = (streak.extend(result.is_ok()), standing.facts().health);
+            // An app that has only just gone DOWN may be restarting, and calls are waiting for it.
+            if result.is_err()
+                && (FAILURES_FOR_DOWN..FAILURES_FOR_DOWN + QUICK_CHECKS.0).contains(&in_a_row)
+            {
+                ticks.reset_after(every.min(QUICK_CHECKS.1));
+            }
             match result {
                 Ok(()) if current != Status::Up => {
                     set(Status::Up);
@@ -46,7 +74,7 @@ pub async fn watch_app(probe: Probe, every: Duration, timeout: Duration, standin
                 Err(cause) if current == Status::Starting && in_a_row == 1 => {
                     tracing::info!(check = %probe, cause, "the app is STARTING until its health check passes");
                 }
-                Err(cause) if current == Status::Up && in_a_row >= FAILURES_FOR_DOWN => {
+                Err(cause) if current == Status::Up && in_a_row >= needed => {
                     set(Status::Down);
                     tracing::warn!(check = %probe, cause, "the app is DOWN");
                 }

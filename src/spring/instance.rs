@@ -41,8 +41,6 @@ pub fn convert(root: &Scope<'_>, native: &mut Native<'_>, has_registry: bool) {
             .map(|url| url.map(|url| on_this_host(&url))),
     );
     native.flag("health_insecure", sidecar.set_to("accept-all-ssl-certificates", true));
-    // The old sidecar waited for ever.
-    native.default_flag("health_timeout", "10s");
 
     address(root, native);
     pages(root, server_port, native);

@@ -59,7 +59,7 @@ async fn a_command_passes_by_its_exit_code_and_is_killed_when_it_hangs() {
     let write = |text: &str| std::fs::write(&script, text).unwrap();
     write("exit 4");
     let mut command = outrigger(&format!(
-        "--tied run {ANY_PORTS} --name a --app-port 1 --register false --fetch false --health-interval 20ms"
+        "--tied run {ANY_PORTS} --name a --app-port 1 --register false --fetch false --health-interval 20ms --health-timeout 1s"
     ));
     command.env("OUTRIGGER_HEALTH_COMMAND", "/bin/sh check").current_dir(&directory);
     let sidecar = Process::spawn(command).await;
@@ -87,4 +87,32 @@ async fn an_https_check_trusts_only_what_it_is_told_to() {
     let doubting = checking(&format!("{own} --health-ca {}", stranger.path())).await;
     eventually!(doubting.logged("TLS failed"));
     assert_eq!(doubting.status("/health").await.status, 503);
+}
+
+#[tokio::test]
+async fn an_app_that_is_slow_to_answer_stays_up_unless_a_timeout_is_set_or_it_says_down() {
+    let answer = Shared::new((0, "UP"));
+    let current = answer.clone();
+    let app = App::new(move |_| {
+        let (millis, status) = current.get();
+        async move {
+            sleep(ms(millis)).await;
+            respond(200, json!({"status": status}).to_string())
+        }
+    })
+    .await;
+    let flags = format!("--app-port {} --health-url /", app.address.port());
+    let (patient, strict) =
+        (checking(&flags).await, checking(&format!("{flags} --health-timeout 2s")).await);
+    becomes(&patient, "UP").await;
+    becomes(&strict, "UP").await;
+
+    answer.set((3_600_000, "UP"));
+    becomes(&strict, "DOWN").await;
+    assert!(!patient.logged("is DOWN"));
+    // The check that hangs is still under way.
+    answer.set((0, "DOWN"));
+    eventually!(patient.logged("it reports DOWN"));
+    answer.set((2500, "UP"));
+    becomes(&patient, "UP").await;
 }

@@ -13,7 +13,6 @@ use std::{
     io,
     net::{SocketAddr, UdpSocket},
     sync::Arc,
-    time::Duration,
 };
 
 pub use settings::{EXAMPLES, Settings};
@@ -41,9 +40,6 @@ use crate::{
     rules,
     tls::Mesh,
 };
-
-/// So that a short interval does not fail an app that is merely busy.
-const LEAST_PROBE_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub async fn run(settings: Settings, carried: Carried) -> Ended {
     settings.common.start();
@@ -161,8 +157,7 @@ pub async fn run(settings: Settings, carried: Carried) -> Ended {
     }
     let mut leases = Leases::default();
     if let Some(App { probe, registration, .. }) = app {
-        let every = settings.health_interval;
-        let timeout = settings.health_timeout.unwrap_or(every.max(LEAST_PROBE_TIMEOUT));
+        let (every, timeout) = (settings.health_interval, settings.health_timeout);
         let watch = lifecycle::watch_app(probe, every, timeout, standing.clone());
         let can_take_calls =
             can_take_calls(mesh.filter(|_| inbound_port.is_some()), Arc::clone(&catalog));

@@ -66,7 +66,7 @@ pub struct Settings {
     /// How often to check the app's health
     #[arg(long, help_heading = "Health", value_name = "TIME", default_value = "2s", value_parser = values::interval)]
     pub health_interval: Duration,
-    /// How long a check may take [default: --health-interval, and at least 1s]
+    /// Fail a check that takes longer [default: a slow answer counts, and 30s of silence is DOWN]
     #[arg(long, help_heading = "Health", value_name = "TIME", value_parser = values::interval)]
     pub health_timeout: Option<Duration>,
     /// A header to send with it; may be repeated

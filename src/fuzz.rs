@@ -19,6 +19,7 @@ use crate::{
         eureka::wire::{self, Format},
         nacos, zookeeper,
     },
+    resilience::operation,
     route::{self, Facts, Naming, TraceContext},
     rules, spring,
 };
@@ -113,6 +114,7 @@ fn requests(bytes: &[u8]) {
     request.headers_mut().extend(headers);
 
     let (headers, uri) = (request.headers(), request.uri());
+    let _ = operation::Table::default().call("GET", uri.path(), uri.query());
     let _ =
         (Naming::of(&request, 80, "/api").likeliest(), Naming::of(&request, 80, "").likeliest());
     let _ = (TraceContext::of(headers), route::trace_id(headers), route::is_sampled(headers));

@@ -19,7 +19,7 @@ impl Rendezvous {
 
 impl Choose for Rendezvous {
     fn choose(&mut self, field: &Field<'_>, rng: &mut Rng) -> Option<usize> {
-        let Some(key) = field.key else { return self.rotation.choose(field, rng) };
+        let Some(key) = field.ask.key else { return self.rotation.choose(field, rng) };
         let (mut best, mut best_score) = (None, f64::NEG_INFINITY);
         for (position, member) in field.members.iter().enumerate() {
             let lot = unit(key ^ member.identity);

@@ -31,7 +31,12 @@ impl Choose for LeastRequest {
         };
         // A member that fails at once has nothing in flight, and must not win by that.
         let contends = |position: &usize| {
-            field.allows(*position) && !field.members[*position].load.lock().is_failing(field.now)
+            field.allows(*position)
+                && !field.members[*position]
+                    .load
+                    .lock()
+                    .failures
+                    .is_failing(field.ask.operation, field.ask.now)
         };
         let busyness = |position: usize| {
             let member = &field.members[position];

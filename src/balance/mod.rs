@@ -3,6 +3,7 @@
 //! A [`Balancer`] first chooses a tier (the caller's zone, the other zones, the backups), and
 //! then lets the service's algorithm choose within it.
 
+mod failures;
 mod hash;
 mod least_request;
 mod load;
@@ -21,7 +22,7 @@ use std::{
 };
 
 use fastrand::Rng;
-pub use load::Load;
+pub use load::{Load, Work};
 use parking_lot::Mutex;
 
 use crate::rules::{Algorithm, Policy};
@@ -52,6 +53,11 @@ pub struct Ask<'a> {
     pub now: Instant,
     /// What the `hash` algorithm keys on.
     pub key: Option<u64>,
+    /// The key of the call's operation.
+    pub operation: u64,
+    pub work: Work,
+    /// Whether the service is short of capacity, so that a call should not wait for its own zone.
+    pub is_overloaded: bool,
     /// Whether this call may go to the member.
     pub eligible: &'a dyn Fn(usize) -> bool,
     /// Whether calls in general may.
@@ -62,8 +68,7 @@ pub struct Ask<'a> {
 struct Field<'a> {
     members: &'a [Member],
     allowed: &'a dyn Fn(&Member) -> bool,
-    key: Option<u64>,
-    now: Instant,
+    ask: Ask<'a>,
 }
 
 impl Field<'_> {

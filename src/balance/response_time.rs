@@ -19,9 +19,9 @@ pub struct ResponseTime {
 
 impl Choose for ResponseTime {
     fn choose(&mut self, field: &Field<'_>, rng: &mut Rng) -> Option<usize> {
-        if self.valid_until.is_none_or(|until| field.now >= until) {
+        if self.valid_until.is_none_or(|until| field.ask.now >= until) {
             self.chances = weigh(field);
-            self.valid_until = Some(field.now + REWEIGH);
+            self.valid_until = Some(field.ask.now + REWEIGH);
         }
         self.chances.choose(field, rng)
     }

@@ -23,6 +23,7 @@ struct Fleet {
     latency: Vec<Duration>,
     failing: Vec<bool>,
     out: Vec<bool>,
+    operation: u64,
     now: Instant,
     keys: Rng,
 }
@@ -48,6 +49,7 @@ impl Fleet {
             failing: vec![false; members.len()],
             out: vec![false; members.len()],
             members,
+            operation: 1,
             now: Instant::now(),
             keys: Rng::with_seed(3),
         }
@@ -62,7 +64,16 @@ impl Fleet {
 
     fn pick(&mut self, key: u64) -> Option<usize> {
         let usable = |index: usize| !self.out[index];
-        let ask = Ask { now: self.now, key: Some(key), eligible: &usable, in_service: &usable };
+        let (now, key, work) = (self.now, Some(key), Work::Quick);
+        let ask = Ask {
+            now,
+            key,
+            operation: self.operation,
+            work,
+            is_overloaded: false,
+            eligible: &usable,
+            in_service: &usable,
+        };
         self.balancer.pick(ask)
     }
 
@@ -70,7 +81,7 @@ impl Fleet {
     fn start(&mut self) -> usize {
         let key = self.keys.u64(..);
         let index = self.pick(key).unwrap();
-        self.members[index].load.lock().start(self.now);
+        self.members[index].load.lock().start(Work::Quick, self.now);
         index
     }
 
@@ -78,13 +89,19 @@ impl Fleet {
         let index = self.start();
         self.now += self.latency[index];
         let mut load = self.members[index].load.lock();
-        load.answer(self.now);
+        load.answer(Work::Quick, self.now);
         if self.failing[index] {
-            load.fail(self.latency[index], *self.latency.iter().max().unwrap(), self.now);
+            load.fail(
+                Some(self.operation),
+                self.latency[index],
+                self.latency.iter().max().unwrap().as_secs_f64(),
+                self.now,
+            );
         } else {
-            load.succeed(self.latency[index]);
+            load.succeed(self.latency[index], 1.0);
+            load.failures.succeed(self.operation, self.now, self.now);
         }
-        load.finish();
+        load.finish(Work::Quick);
         index
     }
 
@@ -224,7 +241,7 @@ fn peak_ewma_avoids_a_silent_member_before_any_call_to_it_ends() {
 #[test]
 fn least_request_levels_calls_in_flight_by_weight() {
     let mut fleet = Fleet::new("balancer: least_request", members(&[3, 1, 2]));
-    (0..10).for_each(|_| fleet.members[1].load.lock().start(fleet.now));
+    (0..10).for_each(|_| fleet.members[1].load.lock().start(Work::Quick, fleet.now));
     assert_eq!(fleet.tally(50, Fleet::start), [30, 0, 20]);
 }
 
@@ -326,4 +343,22 @@ fn a_zone_that_turns_slow_is_left() {
     fleet.latency[0] = ms(5);
     fleet.calls(250);
     assert_eq!(fleet.calls(50), [50, 0, 0]);
+}
+
+#[test]
+fn a_member_that_fails_one_operation_keeps_its_share_of_the_others() {
+    for mut fleet in [Fleet::new("", members(&[1, 1, 1])), Fleet::zoned("", 1, 3)] {
+        let share = fleet.calls(90)[0];
+        (fleet.operation, fleet.failing[0]) = (2, true);
+        assert!(fleet.calls(90)[0] <= 3);
+        (fleet.operation, fleet.failing[0]) = (1, false);
+        assert_eq!(fleet.calls(90)[0], share);
+    }
+}
+
+#[test]
+fn peak_ewma_finds_the_one_idle_member_and_does_not_count_tunnels() {
+    let mut fleet = Fleet::new("", members(&[1; 12]));
+    (0..500).for_each(|_| fleet.members[7].load.lock().start(Work::Tunnel, fleet.now));
+    assert_eq!(fleet.tally(12, Fleet::start), [1; 12]);
 }

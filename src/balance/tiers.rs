@@ -10,6 +10,8 @@ use crate::rules::{Algorithm, Policy, Zones};
 /// A service with more members than this has its health summed every [`REVIEW`], not every call.
 const SMALL: usize = 16;
 const REVIEW: Duration = Duration::from_millis(100);
+/// It is summed for this many operations. The others make do with the last of those sums.
+const MAX_REVIEWS: usize = 16;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Reach {
@@ -26,7 +28,8 @@ pub struct Tiers {
     zones: Option<Zones>,
     /// With the members that are not up, so that a zone which has lost half its instances knows it.
     full_local_weight: f64,
-    health: Option<Health>,
+    /// As last summed for the operations that are being called.
+    health: Vec<Health>,
 }
 
 struct Tier {
@@ -36,6 +39,7 @@ struct Tier {
 
 #[derive(Clone, Copy)]
 struct Health {
+    operation: u64,
     local_share: f64,
     /// The first tier of backups with a healthy member, if there is no other.
     standing_in: Option<usize>,
@@ -65,7 +69,7 @@ impl Tiers {
                 .map(|same| tier(same.into()))
                 .collect(),
             zones,
-            health: None,
+            health: Vec::new(),
         }
     }
 
@@ -90,7 +94,8 @@ impl Tiers {
             [remote, local]
         } else if let Some(member) = local.pick(ask, allowed, rng) {
             let waiting = member.load.lock().waiting();
-            if self.zones.is_none_or(|zones| waiting < zones.max_waiting) {
+            let most = |zones: Zones| if ask.is_overloaded { 1 } else { zones.max_waiting };
+            if self.zones.is_none_or(|zones| waiting < most(zones)) {
                 return Some(member.index);
             }
             // Only the overflow leaves the zone, and only for an instance with less to do.
@@ -108,8 +113,10 @@ impl Tiers {
 
     fn health(&mut self, ask: Ask<'_>) -> Health {
         let large = self.local.members.len() + self.remote.members.len() > SMALL;
-        if let Some(health) = self.health.filter(|health| large && ask.now < health.until) {
-            return health;
+        self.health.retain(|health| large && ask.now < health.until);
+        let known = self.health.iter().find(|health| health.operation == ask.operation);
+        if let Some(health) = known.or(self.health.get(MAX_REVIEWS - 1)) {
+            return *health;
         }
         let remote = self.remote.weight(|member| member.is_healthy(ask));
         // Calls that stay in a zone can compare its instances only with their own past.
@@ -118,7 +125,8 @@ impl Tiers {
         let enough = self.zones.map_or(0.0, |zones| f64::from(zones.min_healthy_percent) / 100.0);
         // Spilling stops where the zone's instances get no more than anyone else's.
         let fair_share = local / (local + remote);
-        *self.health.insert(Health {
+        *self.health.push_mut(Health {
+            operation: ask.operation,
             local_share: match (local > 0.0, remote > 0.0) {
                 (_, false) => 1.0,
                 (false, true) => 0.0,
@@ -143,7 +151,7 @@ impl Tier {
         if self.members.is_empty() {
             return None;
         }
-        let field = Field { members: &self.members, allowed, key: ask.key, now: ask.now };
+        let field = Field { members: &self.members, allowed, ask };
         self.algorithm.choose(&field, rng).map(|position| &self.members[position])
     }
 
@@ -154,6 +162,7 @@ impl Tier {
 
 impl Member {
     fn is_healthy(&self, ask: Ask<'_>) -> bool {
-        (ask.in_service)(self.index) && !self.load.lock().is_failing(ask.now)
+        (ask.in_service)(self.index)
+            && !self.load.lock().failures.is_failing(ask.operation, ask.now)
     }
 }

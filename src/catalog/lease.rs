@@ -1,52 +1,31 @@
-//! Choosing an instance for one attempt, and learning from how the attempt went.
+//! One attempt's hold on an instance, and what is learnt from how the attempt went.
 
 use std::{
     sync::{Arc, atomic::Ordering::Relaxed},
     time::{Duration, Instant},
 };
 
-use super::{Endpoint, Target};
+use super::{Endpoint, Permit, Target};
 use crate::{
-    balance::Ask,
+    balance::Work,
     model::{Category, Outcome},
-    resilience::outlier::Reason,
+    resilience::{
+        operation::OperationCall,
+        outlier::{Reason, Verdict},
+    },
+    rules::Outlier,
 };
 
-/// Where rescues are off, the least silence for which an instance is blamed.
-const LEAST_SILENCE: Duration = Duration::from_secs(1);
+/// Added to both latencies when an operation's is compared with its service's, in seconds.
+const NOISE: f64 = 0.002;
 
-/// The instances that a call has been to.
-#[derive(Debug, Default)]
-pub struct Tried {
-    /// Each with whether it could be connected to.
-    done: Vec<(usize, bool)>,
-    /// The one that still has the call.
-    busy: Option<usize>,
-}
-
-impl Tried {
-    pub fn add(&mut self, lease: &Lease, outcome: Outcome) {
-        self.done.retain(|(index, _)| *index != lease.index);
-        self.done.push((lease.index, outcome != Outcome::Error(Category::ConnectFailed)));
-    }
-
-    pub fn set_busy(&mut self, lease: Option<&Lease>) {
-        self.busy = lease.map(|lease| lease.index);
-    }
-
-    pub fn count(&self) -> usize {
-        self.done.len()
-    }
-
-    fn has(&self, index: usize) -> bool {
-        self.done.iter().any(|(tried, _)| *tried == index)
-    }
-}
-
-/// One attempt's hold on an instance. Dropping it ends the attempt.
+/// Dropping it ends the attempt.
 pub struct Lease {
     target: Arc<Target>,
     index: usize,
+    call: OperationCall,
+    work: Work,
+    is_keyed: bool,
     started: Instant,
     /// Set once the attempt no longer waits for the instance.
     latency: Option<Duration>,
@@ -55,60 +34,22 @@ pub struct Lease {
     is_released: bool,
 }
 
-impl Target {
-    /// Whether the next attempt would go to an instance that the call has not been to.
-    pub fn has_untried(&self, tried: &Tried, now: Instant) -> bool {
-        let mut endpoints = self.endpoints.iter().enumerate();
-        endpoints.any(|(i, endpoint)| {
-            !tried.has(i) && tried.busy != Some(i) && endpoint.is_in_service(now)
-        })
-    }
-
-    /// An instance for the next attempt; `None` when every one is at its limit, or has the call.
-    pub fn lease(self: &Arc<Self>, key: Option<u64>, tried: &Tried, now: Instant) -> Option<Lease> {
-        let limit = self.policy.limits.per_instance;
-        let load = |index: usize| self.endpoints[index].state.load.lock();
-        let in_service = |index: usize| self.endpoints[index].is_in_service(now);
-        let fresh = |index| !tried.has(index) && in_service(index);
-        // A call does not overflow from full instances onto ejected ones.
-        let may_be_out = || limit.is_none() || !(0..self.endpoints.len()).any(fresh);
-
-        let mut balancer = self.balancer.lock();
-        let mut among = |preferred: &dyn Fn(usize) -> bool| {
-            let eligible = |index| {
-                tried.busy != Some(index)
-                    && preferred(index)
-                    && limit.is_none_or(|limit| load(index).in_flight() < limit)
-            };
-            balancer.pick(Ask { now, key, eligible: &eligible, in_service: &in_service })
-        };
-        let reached = |index| tried.done.contains(&(index, true));
-        let is_repeat = tried.count() > 0 || tried.busy.is_some();
-        let index = is_repeat
-            .then(|| among(&|index| fresh(index) && !load(index).has_just_failed(now)))
-            .flatten()
-            .or_else(|| among(&fresh))
-            // One slip of a sound instance makes it no worse a bet than one that is out.
-            .or_else(|| among(&|i| reached(i) && in_service(i) && !load(i).is_failing(now)))
-            .or_else(|| {
-                // While an attempt is under way, it is a better hope than any of these.
-                tried.busy.is_none().then_some(())?;
-                let out = may_be_out().then(|| among(&|index| !tried.has(index))).flatten();
-                out.or_else(|| among(&reached)).or_else(|| among(&|index| tried.has(index)))
-            })?;
-        load(index).start(now);
-        Some(Lease {
-            target: Arc::clone(self),
+impl Lease {
+    pub(super) fn start(target: &Arc<Target>, index: usize, permit: &Permit, now: Instant) -> Self {
+        target.endpoints[index].state.load.lock().start(permit.work, now);
+        Self {
+            target: Arc::clone(target),
             index,
+            call: permit.call.clone(),
+            work: permit.work,
+            is_keyed: permit.key.is_some(),
             started: now,
             latency: None,
             verdict: None,
             is_released: false,
-        })
+        }
     }
-}
 
-impl Lease {
     pub fn endpoint(&self) -> &Endpoint {
         &self.target.endpoints[self.index]
     }
@@ -122,14 +63,30 @@ impl Lease {
         self.started
     }
 
-    /// Since when the instance has answered neither this attempt nor any other.
-    pub fn silent_since(&self) -> Instant {
-        self.endpoint()
-            .state
-            .load
-            .lock()
-            .last_answer()
-            .map_or(self.started, |at| at.max(self.started))
+    /// Its answer, whose headers say `outcome`, is the one that the call gets.
+    pub fn win(&self, permit: &mut Permit, outcome: Outcome, sent: Option<Instant>, now: Instant) {
+        permit.answer(
+            outcome,
+            (self.endpoint().state.id, self.latency.unwrap_or_default()),
+            sent,
+            now,
+        );
+    }
+
+    /// When the call should also be sent elsewhere, unless its instance answers some call by then.
+    /// `None` while its operation is not known to be quick.
+    pub fn rescue_due(&self) -> Option<Instant> {
+        let (target, call) = (&self.target, &self.call);
+        let is_quick =
+            || call.usual_latency().is_some_and(|usual| usual.is_quick(target.least_silence()));
+        if target.policy.retry.rescues_only_quick && !is_quick() {
+            return None;
+        }
+        let last_answer = self.endpoint().state.load.lock().last_answer();
+        Some(
+            last_answer.map_or(self.started, |at| at.max(self.started))
+                + target.late_after(call)?,
+        )
     }
 
     /// The instance sent response headers, or the connection failed. `sent` is when the request's
@@ -138,29 +95,56 @@ impl Lease {
         if self.latency.is_none() {
             let since = sent.map_or(self.started, |sent| sent.max(self.started));
             self.latency = Some(now.saturating_duration_since(since));
-            self.endpoint().state.load.lock().answer(now);
+            self.endpoint().state.load.lock().answer(self.work, now);
         }
     }
 
     /// Holds the outcome for or against the instance. A success can still turn into a failure,
     /// when a stream breaks; nothing else counts twice.
     pub fn settle(&mut self, outcome: Outcome, now: Instant) {
+        self.judge(outcome, false, now);
+    }
+
+    fn judge(&mut self, outcome: Outcome, is_presumed: bool, now: Instant) {
         let Some(failed) = outcome.failed().filter(|failed| Some(*failed) > self.verdict) else {
             return;
         };
         self.verdict = Some(failed);
         let latency = self.latency.unwrap_or_else(|| self.abandon(now));
-        let (target, state) = (&self.target, &self.endpoint().state);
-        let rule = target.policy.outlier.as_ref();
+        let (target, state, call) = (&self.target, &self.endpoint().state, &self.call);
+
+        let mut operation = call.operation.state.lock();
+        let (was_failing, usual) = (operation.failing.contains(call.url), operation.usual);
+        let (was_doomed, blames_url) =
+            (failed && was_failing, failed && operation.failing.singles_out(call.url));
+        // An instance that lacks the caller's session has not served the call by refusing it.
+        let is_stranger = self.is_keyed && outcome == Outcome::ClientError;
+        if !was_doomed && !is_stranger {
+            operation.attempts.note(state.id, call.url, failed);
+        }
+        let attempts = operation.attempts;
+        drop(operation);
 
         let mut guards = target.health.guards.lock();
+        let (key, is_reached) =
+            (call.operation.key, outcome != Outcome::Error(Category::ConnectFailed));
+        let ends_outage = is_reached && guards.outage.end(now);
         if failed {
             state.failures.fetch_add(1, Relaxed);
-            state.load.lock().fail(latency, guards.usual.mean(), now);
+            if !(blames_url && is_reached) {
+                state.load.lock().fail(
+                    is_reached.then_some(key),
+                    latency,
+                    guards.usual.mean(),
+                    now,
+                );
+            }
         } else {
-            state.load.lock().succeed(latency);
-            guards.usual.record(latency);
+            guards.usual.record(latency, now);
+            let weight = (usual.baseline() + NOISE) / (guards.usual.baseline() + NOISE);
+            self.note_success(latency, weight.max(1.0), was_failing || ends_outage, now);
         }
+        let rule = target.policy.outlier.as_ref();
         let since = *guards.last_comparison.get_or_insert(now);
         let compare = rule.and_then(|rule| rule.interval).is_some_and(|every| now >= since + every);
         if compare {
@@ -169,12 +153,41 @@ impl Lease {
         drop(guards);
 
         let Some(rule) = rule else { return };
-        let too_many = state.record.lock().note(rule, failed, latency, now);
-        if too_many {
-            target.eject(self.index, rule, Reason::ConsecutiveFailures, now);
-        }
+        let usual_latency = if usual.is_known() { usual.mean() } else { latency.as_secs_f64() };
+        let verdict =
+            Verdict { failed, latency, call, attempts, usual_latency, was_doomed, is_presumed };
+        self.note_conduct(rule, verdict, now);
         if compare {
             target.compare_instances(rule, now);
+        }
+    }
+
+    /// `ends_trouble` is whether calls like it were failing on every instance.
+    fn note_success(&self, latency: Duration, weight: f64, ends_trouble: bool, now: Instant) {
+        let (key, mut load) = (self.call.operation.key, self.endpoint().state.load.lock());
+        load.succeed(latency, weight);
+        let has_recovered = load.failures.succeed(key, self.started, now);
+        drop(load);
+        // What ailed all instances has let go of this one, and so probably of the others.
+        if has_recovered && ends_trouble {
+            let loads = self.target.endpoints.iter().map(|endpoint| &endpoint.state.load);
+            loads.for_each(|load| load.lock().failures.give_another_chance(key));
+        }
+    }
+
+    fn note_conduct(&self, rule: &Outlier, verdict: Verdict<'_>, now: Instant) {
+        let state = &self.endpoint().state;
+        let mut record = state.record.lock();
+        let (too_many, is_suspect) =
+            (record.note(rule, verdict, now), record.has_long_streak(rule));
+        drop(record);
+        // A key may lead every call to one instance. Only a call that goes elsewhere can then show
+        // whether the fault is that instance's.
+        if is_suspect && self.is_keyed {
+            state.load.lock().failures.suspect(self.call.operation.key);
+        }
+        if too_many {
+            self.target.eject(self.index, rule, Reason::ConsecutiveFailures, now);
         }
     }
 
@@ -182,20 +195,41 @@ impl Lease {
     pub fn excuse(&mut self, now: Instant) {
         if self.latency.is_none() {
             self.latency = Some(Duration::ZERO);
-            self.endpoint().state.load.lock().abandon(Duration::ZERO, now);
+            self.endpoint().state.load.lock().abandon(self.work, Duration::ZERO, now);
+        }
+    }
+
+    /// Ends an attempt that is given up unanswered, as dropping it does.
+    pub fn cancel(&mut self, now: Instant) {
+        if self.latency.is_some() {
+            return;
+        }
+        let waited = self.abandon(now);
+        let (target, state) = (&self.target, &self.endpoint().state);
+        let Some(late) = target.late_after(&self.call) else { return };
+        // While the operation's calls are late everywhere, this instance is as busy as the others.
+        let is_outside = self.call.operation.state.lock().membership.is_outside();
+        let is_usual = !is_outside || target.health.guards.lock().limiter.is_limiting();
+        // A caller may give up at any time, and that is no failure. But a hung instance never
+        // fails a call by itself, so its silence to all for that long must count as one.
+        if !is_usual && state.load.lock().has_hung_for(late) {
+            self.judge(Outcome::Error(Category::Timeout), true, now);
+        } else if waited >= late {
+            // It does show that such calls hang on sound instances too.
+            self.call.operation.state.lock().attempts.note(state.id, self.call.url, true);
         }
     }
 
     /// Stops counting as in flight.
     pub fn release(&mut self) {
         if !std::mem::replace(&mut self.is_released, true) {
-            self.endpoint().state.load.lock().finish();
+            self.endpoint().state.load.lock().finish(self.work);
         }
     }
 
     fn abandon(&mut self, now: Instant) -> Duration {
         let waited = now.saturating_duration_since(self.started);
-        self.endpoint().state.load.lock().abandon(waited, now);
+        self.endpoint().state.load.lock().abandon(self.work, waited, now);
         *self.latency.insert(waited)
     }
 }
@@ -203,15 +237,7 @@ impl Lease {
 impl Drop for Lease {
     fn drop(&mut self) {
         if self.latency.is_none() {
-            // A caller may give up at any time, and that is no failure. But a hung instance never
-            // fails a call by itself, so its silence to all for that long must count as one.
-            let now = Instant::now();
-            let least = self.target.policy.retry.rescue_after.unwrap_or(LEAST_SILENCE);
-            self.abandon(now);
-            let silence = self.endpoint().state.load.lock().silence();
-            if silence >= self.target.patience(least) {
-                self.settle(Outcome::Error(Category::Timeout), now);
-            }
+            self.cancel(Instant::now());
         }
         self.release();
     }

@@ -11,14 +11,18 @@ mod layers;
 mod lease;
 mod own;
 mod permit;
+mod pick;
 mod resolve;
 mod scope;
 mod selection;
 mod service;
+#[cfg(test)]
+mod simulation;
 mod snapshot;
 mod target;
 mod trace_lanes;
 pub mod view;
+mod wait;
 
 use std::{
     hash::{BuildHasher, Hash},
@@ -29,9 +33,10 @@ use std::{
 use arc_swap::{ArcSwap, Guard};
 pub use endpoint::{Endpoint, EndpointState};
 pub use layers::Source;
-pub use lease::{Lease, Tried};
+pub use lease::Lease;
 use parking_lot::Mutex;
-pub use permit::{Permit, Refusal};
+pub use permit::{Permit, Refusal, Subject};
+pub use pick::Tried;
 pub use resolve::Resolved;
 pub use service::Service;
 pub use snapshot::{Awaited, Snapshot};

@@ -19,8 +19,15 @@ pub fn spec(rules: &Rules, name: &ServiceName, app: &Instance) -> Spec {
     // A second try is for a kept connection that the app has just closed.
     (policy.retry.attempts, policy.retry.rescue_after, policy.retry.only_unanswered) =
         (2, None, true);
+    (policy.retry.wait_for_instance, policy.retry.wait_for_busy) = (None, None);
+    policy.retry.stops_when_futile = false;
     policy.breaker.force = Some(crate::rules::Force::Closed);
-    policy.limits.max_concurrent = own.access.max_concurrent;
+    (policy.limits.max_concurrent, policy.limits.adaptive) = (own.access.max_concurrent, false);
+    policy.limits.max_tunnels = policy
+        .limits
+        .max_tunnels
+        .max(own.limits.max_tunnels)
+        .filter(|_| !own.access.counts_tunnels);
     policy.access = own.access.clone();
     let instances = [Arc::new(app.clone())].into();
     Spec {

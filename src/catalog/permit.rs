@@ -1,41 +1,87 @@
-//! Admission: the rate limit, the circuit breaker and the bulkhead, in that order.
+//! Admission: the rate limit, the circuit breaker, the bulkhead and the adaptive limit, in that order.
 
 use std::{
     sync::Arc,
     time::{Duration, Instant},
 };
 
-use super::Target;
+use http::Method;
+
+use super::{Target, scope::Guards};
 use crate::{
+    balance::Work,
     model::{Category, Outcome},
-    resilience::{Circuit, Entry, Ticket},
+    resilience::{
+        Bulkhead, Circuit, Entry, Ticket,
+        adaptive::{self, Ending, Slot, Turn},
+        operation::OperationCall,
+    },
+    rules::BreakerScope,
 };
 
+/// What admission and the choice of an instance need to know of a call.
+#[derive(Clone, Copy)]
+pub struct Subject<'a> {
+    pub method: &'a Method,
+    pub path: &'a str,
+    pub query: Option<&'a str>,
+    /// What the `hash` balancer keys on.
+    pub key: Option<u64>,
+    pub is_tunnel: bool,
+}
+
+impl Subject<'_> {
+    pub fn tunnel(key: Option<u64>) -> Self {
+        Self { method: &Method::CONNECT, path: "", query: None, key, is_tunnel: true }
+    }
+}
+
 /// Why a call was not admitted.
-#[derive(Clone, Copy, Debug)]
-pub struct Refusal {
-    pub category: Category,
-    pub retry_after: Option<Duration>,
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Refusal {
+    DeadEnd(Category),
+    /// Both have how long it is until a call might be.
+    RateLimited(Duration),
+    CircuitOpen(Duration),
+    TooManyCalls,
+    TooManyTunnels,
+    OverCapacity,
 }
 
 impl Refusal {
-    pub const NO_ROOM: Self = Self { category: Category::Overloaded, retry_after: None };
+    pub fn category(self) -> Category {
+        match self {
+            Self::DeadEnd(category) => category,
+            Self::RateLimited(_) => Category::RateLimited,
+            Self::CircuitOpen(_) => Category::CircuitOpen,
+            Self::TooManyCalls | Self::TooManyTunnels | Self::OverCapacity => Category::Overloaded,
+        }
+    }
 }
 
 /// One call's place in its service. Dropping it gives the place up and counts the call, as
 /// cancelled if it was never settled.
 pub struct Permit {
     target: Arc<Target>,
+    pub(super) call: OperationCall,
+    pub(super) key: Option<u64>,
+    pub(super) work: Work,
+    /// Whether the adaptive limit was in force for it.
+    pub(super) is_limited: bool,
     started: Instant,
     place: Place,
+    progress: Progress,
     /// Taken when the breaker is told the outcome.
     ticket: Option<Ticket>,
+    /// Whether the operation has yet to hear the outcome.
+    is_pending: bool,
     latency: Option<Duration>,
     /// The part of that which came after the request had been sent.
     service_time: Duration,
     outcome: Outcome,
 }
 
+/// In the bulkhead.
 #[derive(Clone, Copy, PartialEq)]
 enum Place {
     None,
@@ -43,27 +89,33 @@ enum Place {
     Active,
 }
 
+/// Past the adaptive limit.
+enum Progress {
+    None,
+    Held(Box<Turn>),
+    /// It has been with the instances since then, and has no answer.
+    Sent(Instant, Option<Slot>),
+}
+
 impl Target {
-    pub async fn admit(self: &Arc<Self>, now: Instant) -> Result<Permit, Refusal> {
-        let mut permit = Permit {
+    /// A permit that has not yet entered.
+    pub fn permit(self: &Arc<Self>, subject: Subject<'_>, now: Instant) -> Permit {
+        let Subject { method, path, query, key, is_tunnel } = subject;
+        let mut guards = self.health.guards.lock();
+        Permit {
             target: Arc::clone(self),
+            call: guards.operations.call(method.as_str(), path, query),
+            key,
+            work: if is_tunnel { Work::Tunnel } else { Work::Slow },
+            is_limited: guards.limiter.is_limiting(),
             started: now,
             place: Place::None,
+            progress: Progress::None,
             ticket: None,
+            is_pending: false,
             latency: None,
             service_time: Duration::ZERO,
             outcome: Outcome::Cancelled,
-        };
-        let mut admitted = permit.enter(now);
-        if permit.place == Place::Queued {
-            admitted = Box::pin(permit.wait()).await;
-        }
-        match admitted {
-            Ok(()) => Ok(permit),
-            Err((category, retry_after)) => {
-                permit.outcome = Outcome::Error(category);
-                Err(Refusal { category, retry_after })
-            }
         }
     }
 
@@ -78,38 +130,62 @@ impl Target {
     }
 }
 
-type Admitted = Result<(), (Category, Option<Duration>)>;
-
 impl Permit {
-    fn enter(&mut self, now: Instant) -> Admitted {
+    /// Takes the call past the rate limit and the breaker, and into the bulkhead or its queue.
+    pub fn enter(&mut self, now: Instant) -> Result<(), Refusal> {
+        self.try_enter(now).map_err(|refusal| self.refuse(refusal))
+    }
+
+    fn try_enter(&mut self, now: Instant) -> Result<(), Refusal> {
         let (target, policy) = (&self.target, &self.target.policy);
         if let Some((category, _)) = target.dead_end {
-            return Err((category, None));
+            return Err(Refusal::DeadEnd(category));
         }
         if let Some(rule) = &policy.rate_limit {
-            let token = target.rate.guards.lock().bucket.take(rule, now);
-            token.map_err(|wait| (Category::RateLimited, Some(wait)))?;
+            target.rate.guards.lock().bucket.take(rule, now).map_err(Refusal::RateLimited)?;
         }
-        let ticket = target.health.guards.lock().breaker.admit(&policy.breaker, now);
-        self.ticket = Some(ticket.map_err(|wait| (Category::CircuitOpen, Some(wait)))?);
+        let (rule, state) = (&policy.breaker, &self.call.operation.state);
+        let ticket = match rule.is_for_service() {
+            true => target.health.guards.lock().breaker.admit(rule, now).map(Some),
+            false => state.lock().admit(&self.call, rule, now),
+        };
+        self.ticket = ticket.map_err(Refusal::CircuitOpen)?;
 
-        let capacity = target.capacity(now);
+        let (capacity, max_queued, refusal) = match self.max_tunnels() {
+            Some(most) => (most, 0, Refusal::TooManyTunnels),
+            None => (target.capacity(now), policy.limits.max_queued, Refusal::TooManyCalls),
+        };
         let mut guards = target.room.guards.lock();
-        let entry = guards.bulkhead.enter(capacity, policy.limits.max_queued);
+        let bulkhead = self.bulkhead(&mut guards);
+        let entry = bulkhead.enter(capacity, max_queued);
         // The capacity may have grown, and then no call's ending has told the queue.
-        if guards.bulkhead.can_promote() {
+        if bulkhead.can_promote() {
             target.room.vacancy.notify_one();
         }
         self.place = match entry {
             Entry::Admitted => Place::Active,
             Entry::Queued => Place::Queued,
-            Entry::Refused => return Err((Category::Overloaded, None)),
+            Entry::Refused => return Err(refusal),
         };
         guards.budget.note_call(now);
+        self.is_pending = true;
         Ok(())
     }
 
-    async fn wait(&mut self) -> Admitted {
+    /// Set for a tunnel that is counted apart from calls.
+    pub(super) fn max_tunnels(&self) -> Option<u32> {
+        self.target.policy.limits.max_tunnels.filter(|_| self.work == Work::Tunnel)
+    }
+
+    fn bulkhead<'a>(&self, guards: &'a mut Guards) -> &'a mut Bulkhead {
+        if self.max_tunnels().is_some() { &mut guards.tunnels } else { &mut guards.bulkhead }
+    }
+
+    pub fn is_queued(&self) -> bool {
+        self.place == Place::Queued
+    }
+
+    pub async fn wait_in_queue(&mut self) -> Result<(), Refusal> {
         let target = &self.target;
         let turn = async {
             loop {
@@ -125,13 +201,64 @@ impl Permit {
             }
         };
         let waited = tokio::time::timeout(target.policy.limits.queue_timeout, turn).await;
-        waited.map_err(|_| (Category::Overloaded, None))?;
+        waited.map_err(|_| self.refuse(Refusal::TooManyCalls))?;
         self.place = Place::Active;
         Ok(())
     }
 
+    /// Takes the call past the adaptive limit, or leaves it held there.
+    pub fn depart(&mut self, now: Instant) {
+        if self.work == Work::Tunnel {
+            return;
+        }
+        let state = self.call.operation.state.lock();
+        if state.usual.is_quick(self.target.least_silence()) {
+            self.work = Work::Quick;
+        }
+        let is_free = (state.membership.is_outside() && !self.is_limited)
+            || !self.target.policy.limits.adaptive;
+        drop(state);
+        self.progress = Progress::Sent(now, None);
+        if is_free {
+            return;
+        }
+        let limiter = &mut self.target.health.guards.lock().limiter;
+        match limiter.enter(&mut self.call.operation.state.lock().membership, now) {
+            adaptive::Entry::Free => {}
+            adaptive::Entry::Admitted(slot) => self.progress = Progress::Sent(now, Some(slot)),
+            adaptive::Entry::Held(turn) => self.progress = Progress::Held(turn.into()),
+        }
+        self.is_limited = limiter.is_limiting();
+    }
+
+    /// Set while the call is held.
+    pub fn turn(&mut self) -> Option<&mut Turn> {
+        if let Progress::Held(turn) = &mut self.progress { Some(turn) } else { None }
+    }
+
+    /// Ends its being held, with the slot that its turn brought or without one.
+    pub fn take_turn(&mut self, slot: Option<Slot>, now: Instant) -> Result<(), Refusal> {
+        self.progress = slot.map_or(Progress::None, |slot| Progress::Sent(now, Some(slot)));
+        slot.map(drop).ok_or_else(|| self.refuse(Refusal::OverCapacity))
+    }
+
+    pub fn refuse(&mut self, refusal: Refusal) -> Refusal {
+        self.outcome = Outcome::Error(refusal.category());
+        refusal
+    }
+
     pub fn target(&self) -> &Arc<Target> {
         &self.target
+    }
+
+    /// Moves the call to a newer form of its target.
+    pub fn retarget(&mut self, target: &Arc<Target>) {
+        self.target = Arc::clone(target);
+    }
+
+    /// The name of the operation whose breaker judges the call; `None` if it is the service's.
+    pub fn breaker_name(&self) -> Option<&str> {
+        (!self.target.policy.breaker.is_for_service()).then_some(&self.call.operation.name)
     }
 
     /// Whether the call is one of a half-open circuit's trials.
@@ -139,8 +266,40 @@ impl Permit {
         self.ticket.is_some_and(Ticket::is_trial)
     }
 
-    /// The call has its response's headers, or its error. `sent` is when its body last moved.
-    pub fn answer(&mut self, sent: Option<Instant>, now: Instant) {
+    /// A call with a key belongs to its instance, which may hold its session.
+    pub fn may_be_rescued(&self, method: &Method) -> bool {
+        matches!(*method, Method::GET | Method::HEAD) && self.key.is_none()
+    }
+
+    /// Pays for sending the call again, unless that would not help or the budget is spent.
+    pub fn withdraw_retry(&self, now: Instant) -> bool {
+        let rule = &self.target.policy.retry;
+        !(rule.stops_when_futile && self.call.fails_everywhere()) && self.target.withdraw_retry(now)
+    }
+
+    /// The call has its response's headers, which took that instance `took`. `sent` is when the
+    /// request's body last moved.
+    pub(super) fn answer(
+        &mut self,
+        outcome: Outcome,
+        (instance, took): (u64, Duration),
+        sent: Option<Instant>,
+        now: Instant,
+    ) {
+        self.stop_clock(sent, now);
+        let mut state = self.call.operation.state.lock();
+        // An error is often quick, and says nothing of how long the work takes.
+        if outcome == Outcome::Success {
+            state.usual.record(took, now);
+        }
+        let is_news = outcome == Outcome::Success && state.note_delay(took);
+        drop(state);
+        if let Progress::Sent(_, slot) = std::mem::replace(&mut self.progress, Progress::None) {
+            self.tell_limiter(slot, is_news, Ending::Answered { instance, latency: took }, now);
+        }
+    }
+
+    fn stop_clock(&mut self, sent: Option<Instant>, now: Instant) {
         if self.latency.is_none() {
             self.latency = Some(now.saturating_duration_since(self.started));
             self.service_time = now.saturating_duration_since(sent.unwrap_or(self.started));
@@ -149,7 +308,7 @@ impl Permit {
 
     /// Sets the outcome after all retries. The breaker hears the first; the metrics, the last.
     pub fn settle(&mut self, outcome: Outcome, now: Instant) {
-        self.answer(None, now);
+        self.stop_clock(None, now);
         self.outcome = outcome;
         self.tell_breaker(outcome.failed(), now);
     }
@@ -159,30 +318,86 @@ impl Permit {
         self.outcome = outcome;
     }
 
+    /// Ends a call that has had no answer. Dropping the permit does so too.
+    pub fn give_up(&mut self, now: Instant) {
+        let in_all = now.saturating_duration_since(self.started);
+        let ran_out =
+            matches!(self.outcome, Outcome::Cancelled | Outcome::Error(Category::Timeout));
+        match std::mem::replace(&mut self.progress, Progress::None) {
+            Progress::Held(turn) => {
+                self.target.health.guards.lock().limiter.withdraw(*turn, in_all, now)
+            }
+            Progress::Sent(since, slot) if ran_out => {
+                let at_instance = now.saturating_duration_since(since);
+                let is_news = self.call.operation.state.lock().note_delay(at_instance);
+                self.tell_limiter(slot, is_news, Ending::Abandoned { at_instance, in_all }, now);
+            }
+            Progress::Sent(_, Some(slot)) => {
+                self.target.health.guards.lock().limiter.release(slot, now)
+            }
+            _ => {}
+        }
+        self.tell_breaker(None, now);
+    }
+
+    fn tell_limiter(&self, slot: Option<Slot>, is_news: bool, ending: Ending, now: Instant) {
+        let target = &self.target;
+        if slot.is_none() && !(is_news && target.policy.limits.adaptive) {
+            return;
+        }
+        let mut guards = target.health.guards.lock();
+        let (limiter, mut state) = (&mut guards.limiter, self.call.operation.state.lock());
+        limiter.end(slot, ending, &mut state.membership, now);
+    }
+
     fn tell_breaker(&mut self, failed: Option<bool>, now: Instant) {
-        let Some(ticket) = self.ticket.take() else { return };
+        let (ticket, is_pending) = (self.ticket.take(), std::mem::take(&mut self.is_pending));
+        if ticket.is_none() && !is_pending {
+            return;
+        }
         let (target, latency) = (&self.target, self.service_time);
         let rule = &target.policy.breaker;
-        let changed =
-            target.health.guards.lock().breaker.record(rule, ticket, failed, latency, now);
+        let mut state = self.call.operation.state.lock();
+        let has_one_instance = self.key.is_some() || target.endpoints.len() == 1;
+        let general = failed.and_then(|failed| {
+            state.note_call(&self.call, failed, has_one_instance, self.started..now)
+        });
+        let changed = if rule.is_for_service() {
+            drop(state);
+            let breaker = &mut target.health.guards.lock().breaker;
+            ticket.and_then(|ticket| breaker.record(rule, ticket, failed, latency, now))
+        } else {
+            let counts_all =
+                rule.scope == BreakerScope::Operation || ticket.is_some_and(Ticket::is_trial);
+            let changed =
+                state.record(rule, ticket, if counts_all { failed } else { general }, latency, now);
+            drop(state);
+            changed
+        };
+        let (service, operation) = (&target.name, self.breaker_name());
+        // An operation's circuit opens again with each failed trial, which is no news.
+        let is_news = || operation.is_none() || !ticket.is_some_and(Ticket::is_trial);
         match changed {
-            Some(Circuit::Open) => tracing::warn!(service = %target.name, "the circuit opened"),
-            Some(_) => tracing::info!(service = %target.name, "the circuit closed"),
-            None => {}
+            Some(Circuit::Open) if is_news() => {
+                tracing::warn!(%service, operation, "the circuit opened")
+            }
+            Some(Circuit::Closed) => tracing::info!(%service, operation, "the circuit closed"),
+            _ => {}
         }
     }
 }
 
 impl Drop for Permit {
     fn drop(&mut self) {
-        if self.ticket.is_some() {
-            self.tell_breaker(None, Instant::now());
+        if self.ticket.is_some() || !matches!(self.progress, Progress::None) {
+            self.give_up(Instant::now());
         }
         let latency = self.latency.unwrap_or_else(|| self.started.elapsed());
         self.target.metrics.calls.record(self.outcome, latency);
 
         let state = &self.target.room;
-        let bulkhead = &mut state.guards.lock().bulkhead;
+        let mut guards = state.guards.lock();
+        let bulkhead = self.bulkhead(&mut guards);
         match self.place {
             Place::None => {}
             Place::Queued => bulkhead.leave_queue(),

@@ -182,10 +182,8 @@ impl Service {
         let target = match (&pin, &lane) {
             (Some(pin), _) => self.pinned(&plan, pin, lane.as_ref()),
             (None, Some(lane)) if in_lane.is_none() && plan.policy.is_strict(lane) => self
-                .none_selected(
-                    plan.policy,
-                    &Selection { lane: Some(lane), ..Selection::default() },
-                ),
+                .none_selected(plan.policy, &Selection { lane: Some(lane), ..Selection::default() })
+                .into(),
             _ => self.select(&plan, facts, in_lane),
         };
         let left_lane =
@@ -214,7 +212,7 @@ impl Service {
             {
                 target = self.target(plan.policy, plan.own, &selection);
             } else if selector.strict && target.dead_end.is_none() {
-                return self.none_selected(plan.policy, &selection);
+                return self.none_selected(plan.policy, &selection).into();
             } else {
                 selection.metadata.pop();
             }
@@ -243,7 +241,7 @@ impl Service {
         };
         match named.filter(|instance| selection.admits(instance)) {
             Some(_) => self.target(plan.policy, plan.own, &selection),
-            None => self.none_selected(plan.policy, &selection),
+            None => self.none_selected(plan.policy, &selection).into(),
         }
     }
 }

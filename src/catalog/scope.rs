@@ -6,7 +6,9 @@ use foldhash::HashMap;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use crate::resilience::{Breaker, Budget, Bulkhead, TokenBucket, UsualLatency};
+use crate::resilience::{
+    Breaker, Budget, Bulkhead, Outage, TokenBucket, UsualLatency, adaptive::Limiter, operation,
+};
 
 /// Beyond this many for a service, those that nothing uses are dropped.
 const MAX_SCOPES: usize = 2048;
@@ -14,7 +16,7 @@ const MAX_SCOPES: usize = 2048;
 /// A service has one, and so has each route and subset that must be judged by itself.
 #[derive(Default)]
 pub struct Scope {
-    /// Taken before an endpoint's locks, and never together with another scope's.
+    /// Taken before an endpoint's and an operation's locks, and never together with another scope's.
     pub guards: Mutex<Guards>,
     /// Wakes the first call in the bulkhead's queue.
     pub vacancy: Notify,
@@ -24,7 +26,11 @@ pub struct Scope {
 pub struct Guards {
     pub bucket: TokenBucket,
     pub breaker: Breaker,
+    pub operations: operation::Table,
     pub bulkhead: Bulkhead,
+    pub tunnels: Bulkhead,
+    pub limiter: Limiter,
+    pub outage: Outage,
     pub budget: Budget,
     pub usual: UsualLatency,
     pub last_comparison: Option<Instant>,
@@ -43,11 +49,19 @@ impl Scopes {
         Arc::clone(scopes.entry((route, selection)).or_default())
     }
 
-    /// The calls in flight and in the queue, over all scopes.
+    pub fn all(&self) -> Vec<Arc<Scope>> {
+        self.0.lock().values().cloned().collect()
+    }
+
+    /// The calls and tunnels in flight, and the calls that wait for a place, over all scopes.
     pub fn calls(&self) -> (u64, u64) {
-        self.0.lock().values().fold((0, 0), |(active, queued), scope| {
-            let bulkhead = &scope.guards.lock().bulkhead;
-            (active + u64::from(bulkhead.active()), queued + u64::from(bulkhead.queued()))
-        })
+        let (mut active, mut queued, mut held) = (0, 0, 0);
+        for scope in self.all() {
+            let guards = scope.guards.lock();
+            active += u64::from(guards.bulkhead.active() + guards.tunnels.active());
+            queued += u64::from(guards.bulkhead.queued());
+            held += guards.limiter.held() as u64;
+        }
+        (active.saturating_sub(held), queued + held)
     }
 }

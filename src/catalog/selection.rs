@@ -19,7 +19,7 @@ enum Objection<'a> {
     OtherLane,
 }
 
-/// A selection that outlives its call, for explaining.
+/// A selection that outlives its call.
 #[derive(Default)]
 pub struct KeptSelection {
     lane: Option<Lane>,
@@ -28,13 +28,17 @@ pub struct KeptSelection {
 }
 
 impl KeptSelection {
-    /// Why it leaves the instance out, if it does.
-    pub fn objection(&self, instance: &Instance) -> Option<String> {
-        let selection = Selection {
+    pub fn borrow(&self) -> Selection<'_> {
+        Selection {
             lane: self.lane.as_ref(),
             metadata: self.metadata.iter().collect(),
             pinned: self.pinned.as_ref(),
-        };
+        }
+    }
+
+    /// Why it leaves the instance out, if it does.
+    pub fn objection(&self, instance: &Instance) -> Option<String> {
+        let selection = self.borrow();
         Some(match (selection.objection(instance)?, instance.lane(), &self.lane) {
             (Objection::NotPinned, ..) => "the call is pinned to another".into(),
             (Objection::NoWeight, ..) => "its weight is 0".into(),

@@ -3,7 +3,7 @@
 use std::{
     collections::{HashMap, HashSet},
     sync::{Arc, OnceLock, atomic::Ordering::Relaxed},
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use parking_lot::Mutex;
@@ -11,9 +11,9 @@ use parking_lot::Mutex;
 use super::{Endpoint, EndpointState, Local, Target, scope::Scopes, selection::Selection};
 use crate::{
     balance::{Balancer, Member},
-    model::{Category, Instance, Instances, Lane, ServiceName, Status},
+    model::{Category, Instance, Instances, Lane, ServiceName, Status, unix_millis},
     observe::{Calls, ServiceMetrics},
-    resilience::{Circuit, outlier},
+    resilience::outlier,
     rules::{ByPath, OwnState, Policy, Route},
 };
 
@@ -95,11 +95,19 @@ impl Service {
         let weighted = endpoints.iter().filter(|endpoint| endpoint.instance.weight > 0.0);
         let lanes: HashSet<_> = weighted.filter_map(|endpoint| endpoint.instance.lane()).collect();
         metrics.keep_lanes(lanes.iter());
+        let scopes: Arc<Scopes> = old.map(|old| Arc::clone(&old.scopes)).unwrap_or_default();
+        // So that a service which has been gone for a while fails its next call at once.
+        if endpoints.is_empty() && !known.is_empty() {
+            scopes
+                .all()
+                .iter()
+                .for_each(|scope| _ = scope.guards.lock().outage.note(Instant::now()));
+        }
         Self {
             lanes,
             route_calls: metrics
                 .keep_routes(spec.routes.iter().map(|route| Arc::clone(&route.label))),
-            scopes: old.map(|old| Arc::clone(&old.scopes)).unwrap_or_default(),
+            scopes,
             spec,
             endpoints,
             metrics,
@@ -152,17 +160,17 @@ impl Service {
     pub(super) fn mirror_target(&self, selection: &Selection<'_>) -> Arc<Target> {
         let policy = self.mirror_policy.get_or_init(|| {
             let mut policy = Policy::clone(&self.spec.policy);
-            (policy.retry.attempts, policy.limits.max_queued) = (1, 0);
+            (policy.retry.attempts, policy.limits.max_queued, policy.limits.adaptive) =
+                (1, 0, false);
+            (policy.retry.wait_for_instance, policy.retry.wait_for_busy) = (None, None);
             policy.into()
         });
         self.target(policy, MIRRORED, selection)
     }
 
-    /// Whether that of any route, subset or lane is open or half open.
-    pub fn has_open_circuit(&self, now: Instant) -> bool {
-        let targets: Vec<_> =
-            self.targets.lock().values().chain(self.whole.get()).cloned().collect();
-        targets.iter().any(|target| target.circuit(now) != Circuit::Closed)
+    /// Those of its routes, subsets and lanes too.
+    pub(super) fn targets(&self) -> Vec<Arc<Target>> {
+        self.targets.lock().values().chain([self.whole()]).cloned().collect()
     }
 
     /// Whether it is in the caller's zone.
@@ -178,41 +186,35 @@ impl Service {
         category: Category,
         cause: String,
     ) -> Arc<Target> {
-        self.refusing(policy, (category, cause), &Selection::default())
+        Target { dead_end: Some((category, cause)), ..self.empty(policy, &Selection::default()) }
+            .into()
     }
 
-    fn refusing(
-        &self,
-        policy: &Arc<Policy>,
-        why: (Category, String),
-        selection: &Selection<'_>,
-    ) -> Arc<Target> {
-        Arc::new(Target {
+    fn empty(&self, policy: &Arc<Policy>, selection: &Selection<'_>) -> Target {
+        Target {
             selection: selection.keep(),
+            source: None,
+            restarted: None,
             name: self.spec.name.clone(),
             policy: Arc::clone(policy),
             endpoints: Vec::new(),
             metrics: Arc::clone(&self.metrics),
-            dead_end: Some(why),
+            dead_end: None,
             balancer: Mutex::new(Balancer::new(policy, Vec::new(), 0.0, 0)),
             rate: Arc::default(),
             room: Arc::default(),
             health: Arc::default(),
-        })
+        }
     }
 
-    pub(super) fn none_selected(
-        &self,
-        policy: &Arc<Policy>,
-        selection: &Selection<'_>,
-    ) -> Arc<Target> {
+    pub(super) fn none_selected(&self, policy: &Arc<Policy>, selection: &Selection<'_>) -> Target {
         let cause = match (self.spec.origin, self.spec.instances.len()) {
             (Origin::Pending, _) => "the control plane has not sent its instances".into(),
             (_, 0) => "it has no instances".into(),
             _ if self.endpoints.is_empty() => "none of its instances is UP".into(),
             _ => format!("none of its instances is UP {selection}"),
         };
-        self.refusing(policy, (Category::NoEndpoints, cause), selection)
+        Target { dead_end: Some((Category::NoEndpoints, cause)), ..self.empty(policy, selection) }
     }
 
     fn build(&self, policy: &Arc<Policy>, own: OwnState, selection: &Selection<'_>) -> Arc<Target> {
@@ -229,34 +231,76 @@ impl Service {
         }
         let selected =
             self.endpoints.iter().filter(|endpoint| selection.admits(&endpoint.instance));
-        let endpoints = selected.map(|e| {
-            Endpoint::new(
-                Arc::clone(&e.instance),
-                policy,
-                Arc::clone(&e.state),
-                (&self.spec.name, &self.local),
-            )
-        });
-        let mut endpoints: Vec<_> = endpoints.collect();
-        if endpoints.is_empty() {
-            return self.none_selected(policy, selection);
+        let selected: Vec<_> =
+            selected.map(|e| (Arc::clone(&e.instance), Arc::clone(&e.state))).collect();
+        if !selected.is_empty() {
+            return self.over(selected, policy, own, selection);
         }
+        let mut empty = self.none_selected(policy, selection);
+        // Calls wait for a service that has nothing, or for an instance that is listed.
+        let may_fill = (*selection == Selection::default() && self.endpoints.is_empty())
+            || self.spec.instances.iter().any(|instance| selection.admits(instance));
+        if !may_fill || self.is_pending() {
+            return empty.into();
+        }
+        empty.restarted = self.restarted(policy, own, selection);
+        self.with_state(empty, own, selection)
+    }
+
+    /// The instances whose DOWN may be out of date, and when the last of them went DOWN.
+    fn restarted(
+        &self,
+        policy: &Arc<Policy>,
+        own: OwnState,
+        selection: &Selection<'_>,
+    ) -> Option<(Arc<Target>, Instant)> {
+        let (now, health) = (Instant::now(), self.scopes.get(own.breaker, selection.digest()));
+        let dated = self.spec.instances.iter().filter_map(|instance| {
+            let age = Duration::from_millis(unix_millis().saturating_sub(instance.revision));
+            let went_down = now.checked_sub(age)?;
+            (instance.status == Status::Down
+                && instance.status_override.is_none()
+                && selection.admits(instance)
+                && health.guards.lock().outage.outdates(went_down, &policy.retry, now))
+            .then(|| ((Arc::clone(instance), EndpointState::new(None)), went_down))
+        });
+        let (instances, times): (Vec<_>, Vec<_>) = dated.unzip();
+        let went_down = times.into_iter().max()?;
+        Some((self.over(instances, policy, own, selection), went_down))
+    }
+
+    fn over(
+        &self,
+        instances: Vec<(Arc<Instance>, Arc<EndpointState>)>,
+        policy: &Arc<Policy>,
+        own: OwnState,
+        selection: &Selection<'_>,
+    ) -> Arc<Target> {
+        let call = (&self.spec.name, &*self.local);
+        let endpoints = instances
+            .into_iter()
+            .map(|(instance, state)| Endpoint::new(instance, policy, state, call));
+        let mut endpoints: Vec<_> = endpoints.collect();
         endpoints.retain(|endpoint| endpoint.dial.is_mutual() || !policy.mtls.required);
         if endpoints.is_empty() {
             let cause = "it requires mutual TLS, and none of its instances advertises that";
             return self.dead_end(policy, Category::NoEndpoints, cause.into());
         }
+        let balancer = Mutex::new(self.balancer(policy, selection, &endpoints));
+        self.with_state(
+            Target { balancer, endpoints, ..self.empty(policy, selection) },
+            own,
+            selection,
+        )
+    }
+
+    fn with_state(&self, target: Target, own: OwnState, selection: &Selection<'_>) -> Arc<Target> {
         Arc::new(Target {
-            name: self.spec.name.clone(),
-            policy: Arc::clone(policy),
-            metrics: Arc::clone(&self.metrics),
-            dead_end: None,
-            selection: selection.keep(),
-            balancer: Mutex::new(self.balancer(policy, selection, &endpoints)),
-            endpoints,
+            source: Some((Arc::clone(&self.scopes), own)),
             rate: self.scopes.get(own.rate_limit, 0),
             room: self.scopes.get(own.limits, 0),
             health: self.scopes.get(own.breaker, selection.digest()),
+            ..target
         })
     }
 

@@ -7,17 +7,24 @@ use std::{
 
 use parking_lot::Mutex;
 
-use super::{Endpoint, scope::Scope, selection::KeptSelection};
+use super::{
+    Endpoint,
+    scope::{Scope, Scopes},
+    selection::KeptSelection,
+};
 use crate::{
     balance::Balancer,
     model::{Category, ServiceName},
     observe::{Event, ServiceMetrics},
     resilience::{
-        Circuit,
+        operation::OperationCall,
         outlier::{self, Reason},
     },
-    rules::{Outlier, Policy},
+    rules::{Outlier, OwnState, Policy},
 };
+
+/// Where rescues are off, the least silence for which an instance is blamed.
+const LEAST_SILENCE: Duration = Duration::from_secs(1);
 
 pub struct Target {
     pub name: ServiceName,
@@ -27,19 +34,24 @@ pub struct Target {
     /// Why calls are refused; set exactly when there are no endpoints.
     pub dead_end: Option<(Category, String)>,
     pub(super) selection: KeptSelection,
+    /// What it was made with. `None` if no instance that comes could change its refusal.
+    pub(super) source: Option<(Arc<Scopes>, OwnState)>,
+    /// If it has no endpoints: the instances that went DOWN while calls found them away, and when.
+    pub(super) restarted: Option<(Arc<Target>, Instant)>,
     pub(super) balancer: Mutex<Balancer>,
     /// Holds the token bucket.
     pub(super) rate: Arc<Scope>,
-    /// Holds the bulkhead and the retry budget.
+    /// Holds the bulkheads and the retry budget.
     pub(super) room: Arc<Scope>,
     /// Holds what is judged of these instances alone, so that a failing canary or lane cannot
-    /// open the circuit for the others: the breaker, the usual latency and the comparisons.
+    /// open the circuit for the others: the operations, the breaker, the adaptive limit and the
+    /// comparisons.
     pub(super) health: Arc<Scope>,
 }
 
 impl Target {
-    pub fn circuit(&self, now: Instant) -> Circuit {
-        self.health.guards.lock().breaker.circuit(&self.policy.breaker, now)
+    pub fn advance_limiter(&self, now: Instant) {
+        self.health.guards.lock().limiter.advance(now);
     }
 
     /// Pays for a retry or rescue, if the budget allows one.
@@ -51,9 +63,17 @@ impl Target {
         granted
     }
 
-    /// How long an instance must be silent to count as hung, given the least that may.
-    pub fn patience(&self, least: Duration) -> Duration {
-        self.health.guards.lock().usual.patience(least)
+    pub(super) fn least_silence(&self) -> Duration {
+        self.policy.retry.rescue_after.unwrap_or(LEAST_SILENCE)
+    }
+
+    /// How long an instance must be silent for the call to be late; `None` while nobody can say.
+    pub(super) fn late_after(&self, call: &OperationCall) -> Option<Duration> {
+        let (least, usual) = (self.least_silence(), call.usual_latency());
+        if self.policy.retry.rescues_only_quick {
+            return usual.map(|usual| usual.unheard_of_after(least));
+        }
+        Some(usual.unwrap_or_else(|| self.health.guards.lock().usual).late_after(least))
     }
 
     /// Ejects the instances that did far worse than the others since this was last done.

@@ -9,6 +9,7 @@ use super::{
     Calls, ServiceMetrics,
     calls::BUCKETS,
     service::{ERROR_CODES, EVENTS},
+    waits::Waits,
 };
 use crate::model::{Outcome, ServiceName};
 
@@ -19,18 +20,31 @@ pub struct Gauges {
     pub endpoints: u64,
     pub ejected: u64,
     pub circuit_open: bool,
+    /// Some of the operations whose circuits are open.
+    pub open_operations: Vec<Box<str>>,
+    pub adaptive_limit: u64,
 }
 
 type ReadGauge = fn(&Gauges) -> u64;
 
-const GAUGES: [(&str, &str, ReadGauge); 5] = [
+const GAUGES: [(&str, &str, ReadGauge); 6] = [
     ("outrigger_requests_in_flight", "Calls and tunnels under way.", |g| g.in_flight),
     ("outrigger_requests_queued", "Calls waiting for a place.", |g| g.queued),
     ("outrigger_endpoints", "Instances that are up, ejected or not.", |g| g.endpoints),
     ("outrigger_endpoints_ejected", "Instances that are ejected.", |g| g.ejected),
-    ("outrigger_circuit_open", "Whether the circuit is open or half open.", |g| {
+    ("outrigger_circuit_open", "Whether any circuit is open or half open.", |g| {
         g.circuit_open.into()
     }),
+    ("outrigger_adaptive_limit", "The calls at once that an overloaded service gets, or 0.", |g| {
+        g.adaptive_limit
+    }),
+];
+
+type ReadWaits = fn(&Waits) -> u64;
+
+const WAITS: [(&str, &str, ReadWaits); 2] = [
+    ("outrigger_waits_total", "Calls that had to wait in the sidecar, by reason.", Waits::total),
+    ("outrigger_requests_waiting", "Calls that wait in the sidecar now, by reason.", Waits::now),
 ];
 
 #[derive(Default)]
@@ -136,6 +150,26 @@ impl Exposition {
         all().for_each(|(labels, metrics, _)| {
             self.series(labels, metrics.open_connections.load(Relaxed))
         });
+        self.family(
+            "outrigger_operation_circuit_open",
+            "1 for an operation whose circuit is open.",
+        );
+        for (labels, _, gauges) in all() {
+            for operation in &gauges.open_operations {
+                self.series(format_args!("{labels},{}", label("operation", operation)), 1);
+            }
+        }
+        for (name, help, read) in WAITS {
+            self.family(name, help);
+            for (labels, metrics, _) in all() {
+                for (reason, waits) in metrics.waits() {
+                    self.series(
+                        format_args!("{labels},reason=\"{}\"", reason.as_str()),
+                        read(waits),
+                    );
+                }
+            }
+        }
         for (name, help, read) in GAUGES {
             self.family(name, help);
             all().for_each(|(labels, _, gauges)| self.series(labels, read(gauges)));

@@ -13,6 +13,7 @@ mod record;
 mod service;
 mod spans;
 mod tap;
+mod waits;
 
 pub use access_log::AccessLog;
 pub use calls::{BUCKETS, Calls, quantile};
@@ -28,3 +29,4 @@ pub use record::Attempt;
 pub use service::{Event, OpenConnection, ServiceMetrics};
 pub use spans::{Collector, Exporter, Spans};
 pub use tap::{MAX_TAPS, Tap, TapFilter};
+pub use waits::{Wait, Waiting};

@@ -10,6 +10,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Response};
 use super::{
     Attempt, Observers,
     record::{Record, STAGES, millis},
+    waits::Wait,
 };
 use crate::{
     model::{Category, GrpcStatus, Lane, Outcome, ServiceName, SpiffeId},
@@ -27,6 +28,13 @@ struct Filled {
     record: Record,
     is_debugged: bool,
     observers: Arc<Observers>,
+}
+
+/// Adds the time until it is dropped to a call's waits.
+pub struct Stopwatch<'a> {
+    passport: &'a mut Passport,
+    reason: Wait,
+    since: Instant,
 }
 
 /// In the order of [`STAGES`].
@@ -79,6 +87,7 @@ impl Passport {
             trace: span.or_else(|| TraceContext::of(facts.headers)),
             is_sampled: span.is_some(),
             stages: Default::default(),
+            waits: Default::default(),
             attempts: Vec::new(),
             status: None,
             outcome: Outcome::Cancelled,
@@ -111,6 +120,10 @@ impl Passport {
                 (Some(service.clone()), route.cloned(), lane.cloned())
         });
         self.reach(Stage::Routed);
+    }
+
+    pub fn begin_wait(&mut self, reason: Wait) -> Stopwatch<'_> {
+        Stopwatch { passport: self, reason, since: Instant::now() }
     }
 
     /// For an attempt, if the call is sampled.
@@ -148,6 +161,24 @@ impl Passport {
     }
 }
 
+impl Stopwatch<'_> {
+    pub fn passport(&mut self) -> &mut Passport {
+        self.passport
+    }
+}
+
+impl Drop for Stopwatch<'_> {
+    fn drop(&mut self) {
+        let Self { reason, since, .. } = *self;
+        self.passport.edit(|record| {
+            // The attempt that got through was no part of the wait.
+            let mut starts = record.attempts.iter().map(|attempt| attempt.time.start);
+            let until = starts.find(|start| *start > since).unwrap_or_else(Instant::now);
+            *record.waits[reason as usize].get_or_insert_default() += until - since;
+        });
+    }
+}
+
 impl Drop for Passport {
     fn drop(&mut self) {
         self.reach(Stage::Ended);
@@ -165,6 +196,7 @@ fn stamp(record: &Record, headers: &mut HeaderMap) {
     for (name, at) in STAGES.into_iter().zip(record.stages).take(Stage::Answered as usize) {
         timing.extend(at.map(|at| format!(", {name};dur={:.3}", millis(at))));
     }
+    timing.extend(record.waited().map(|(reason, ms)| format!(", wait-{reason};dur={ms:.3}")));
     if let (Ok(attempts), Ok(timing)) =
         (HeaderValue::try_from(record.attempts_json().to_string()), HeaderValue::try_from(timing))
     {

@@ -10,7 +10,10 @@ use std::{
 use http::{HeaderMap, Method};
 use serde_json::{Value, json};
 
-use super::mask::{masked, masked_headers};
+use super::{
+    mask::{masked, masked_headers},
+    waits::Wait,
+};
 use crate::{
     model::{Address, Lane, Outcome, ServiceName, SpiffeId},
     route::TraceContext,
@@ -43,6 +46,8 @@ pub struct Record {
     pub is_sampled: bool,
     /// How long after the start it reached each of [`STAGES`].
     pub stages: [Option<Duration>; STAGES.len()],
+    /// How long it waited, for each of [`Wait::ALL`].
+    pub waits: [Option<Duration>; Wait::ALL.len()],
     pub attempts: Vec<Attempt>,
     pub status: Option<u16>,
     pub outcome: Outcome,
@@ -84,6 +89,12 @@ impl Record {
         masked(&self.target)
     }
 
+    /// Each reason for which it waited, with the milliseconds.
+    pub fn waited(&self) -> impl Iterator<Item = (&'static str, f64)> {
+        let waits = Wait::ALL.into_iter().zip(self.waits);
+        waits.filter_map(|(reason, time)| Some((reason.as_str(), millis(time?))))
+    }
+
     pub fn attempts_json(&self) -> Value {
         let shown = |attempt: &Attempt| {
             without_nulls(json!({
@@ -116,6 +127,7 @@ impl Record {
             "outcome": self.outcome.as_str(),
             "cause": self.cause,
             "ms": millis(self.duration()),
+            "waited": self.waited().next().map(|_| self.waited().collect::<Value>()),
             "bytes": self.bytes,
         });
         if detail >= Detail::Attempts {

@@ -14,7 +14,10 @@ use std::{
 
 use parking_lot::Mutex;
 
-use super::{Calls, History};
+use super::{
+    Calls, History,
+    waits::{Wait, Waiting, Waits},
+};
 use crate::model::Lane;
 
 const MAX_LANES: usize = 64;
@@ -60,6 +63,7 @@ pub struct ServiceMetrics {
     pub(super) open_connections: AtomicU64,
     pub(super) routes: Mutex<BTreeMap<Arc<str>, Arc<Calls>>>,
     lanes: Mutex<BTreeMap<String, u64>>,
+    waits: [Waits; Wait::ALL.len()],
 }
 
 /// Counts as open until it is dropped.
@@ -76,6 +80,14 @@ impl ServiceMetrics {
             let known = ERROR_CODES.iter().position(|code| *code == status);
             self.error_codes[known.unwrap_or(ERROR_CODES.len())].fetch_add(1, Relaxed);
         }
+    }
+
+    pub fn begin_wait(&self, reason: Wait) -> Waiting {
+        self.waits[reason as usize].begin()
+    }
+
+    pub fn waits(&self) -> impl Iterator<Item = (Wait, &Waits)> {
+        Wait::ALL.into_iter().zip(&self.waits)
     }
 
     pub fn open_connection(self: &Arc<Self>) -> OpenConnection {

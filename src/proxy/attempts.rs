@@ -1,6 +1,7 @@
 //! The attempts at one call: the first, retries after a failure, and a rescue beside a silent one.
 
 use std::{
+    cell::Cell,
     future::poll_fn,
     pin::{Pin, pin},
     sync::Arc,
@@ -8,9 +9,8 @@ use std::{
     time::{Duration, Instant, SystemTime},
 };
 
-use http::Method;
-
 use super::{
+    Worker,
     body::Upload,
     call::Call,
     deadlines::{Deadlines, Limit},
@@ -18,78 +18,131 @@ use super::{
     fault::Fault,
     inbound::UNSENT,
     pool::Pool,
+    waits,
 };
 use crate::{
     backoff,
-    catalog::{Lease, Refusal, Target, Tried},
+    catalog::{Lease, Permit, Refusal, Target, Tried},
     document::MAX_DURATION,
     model::{Category, Outcome},
     observe::{self, Event, Passport},
-    resilience::retry::{self, Setback},
+    resilience::{
+        Unreached,
+        retry::{self, Setback},
+    },
 };
 
 /// The answer for the caller, the instance that gave it, and the time.
 pub type Ending = Result<(Answer, Lease, Instant), Fault>;
 
+/// Makes the call's attempts, and makes them again while it may wait for an instance.
 pub async fn run(
-    pool: &Pool,
-    target: &Arc<Target>,
-    call: &Call,
-    key: Option<u64>,
+    worker: &Worker,
+    permit: &Permit,
+    deadlines: Deadlines<'_>,
     passport: &mut Passport,
     now: Instant,
 ) -> Ending {
-    let mut attempts = Attempts {
-        pool,
-        target,
-        call,
-        key,
-        passport,
-        deadlines: Deadlines { call, policy: &target.policy, began: now },
-        running: [None, None],
-        made: 0,
-        tried: Tried::default(),
-        retry_at: None,
-        rescue_at: None,
-        may_rescue: matches!(call.method, Method::GET | Method::HEAD) && call.upload.is_none(),
-        held: None,
-        last_fault: None,
-    };
-    // A call that waited in the queue starts its attempt later than it began.
-    let mut now = if target.policy.limits.max_queued > 0 { Instant::now() } else { now };
-    if !attempts.launch(false, now) {
-        return attempts.give_up(now);
-    }
-    let mut timer = pin!(tokio::time::sleep_until(attempts.next_alarm(now).into()));
-    loop {
-        let ended = poll_fn(|cx| match attempts.poll_running(cx) {
-            Poll::Pending => timer.as_mut().poll(cx).map(|()| None),
-            ended => ended.map(Some),
-        });
-        let ended = ended.await;
-        now = Instant::now();
-        let ending = match ended {
-            Some((attempt, Ok(answer))) => attempts.on_answer(attempt, answer, now),
-            Some((attempt, Err(failure))) => attempts.on_failure(attempt, failure, now),
-            None => None,
+    let (pool, target, sent) = (&worker.pool, permit.target(), &Cell::new(0));
+    let first = Round { pool, permit, target, deadlines, sent, is_waiting: false };
+    let ending = first.run(passport, now).await;
+    let cause_in = |ending: &Ending| {
+        let cause = match ending {
+            Ok((answer, lease, _)) => is_unsent(answer, lease).then_some(Unreached::Away),
+            Err(fault) => fault.unreached(),
         };
-        if let Some(ending) = ending.or_else(|| attempts.advance(now)) {
-            return ending;
+        cause.filter(|_| deadlines.call.is_replayable())
+    };
+    if cause_in(&ending).is_none() {
+        return ending;
+    }
+    Box::pin(async {
+        let again = async |target: &Arc<Target>, passport: &mut Passport| {
+            Round { target, is_waiting: true, ..first }.run(passport, Instant::now()).await
+        };
+        let deadline = || deadlines.of_call(Instant::now()).map(|(at, _)| at);
+        waits::for_instance(&worker.catalog, target, &deadline, passport, ending, cause_in, again)
+            .await
+    })
+    .await
+}
+
+/// Whether it is a sidecar's word that its app never got the call.
+fn is_unsent(answer: &Answer, lease: &Lease) -> bool {
+    lease.endpoint().dial.is_mutual() && answer.response.headers().contains_key(&UNSENT)
+}
+
+/// The attempts that follow one another without a wait for an instance.
+#[derive(Clone, Copy)]
+struct Round<'a> {
+    pool: &'a Pool,
+    permit: &'a Permit,
+    target: &'a Arc<Target>,
+    deadlines: Deadlines<'a>,
+    /// The attempts of all rounds that may have reached an instance.
+    sent: &'a Cell<u32>,
+    /// Whether the call is waiting for an instance. A try that reaches none is then not shown.
+    is_waiting: bool,
+}
+
+impl Round<'_> {
+    async fn run(self, passport: &mut Passport, mut now: Instant) -> Ending {
+        let Self { pool, permit, target, deadlines, sent, is_waiting } = self;
+        let call = deadlines.call;
+        let mut attempts = Attempts {
+            pool,
+            permit,
+            target,
+            call,
+            passport,
+            deadlines,
+            running: [None, None],
+            made: sent.get(),
+            sent,
+            is_waiting,
+            tried: Tried::default(),
+            retry_at: None,
+            rescue_at: None,
+            may_rescue: permit.may_be_rescued(&call.method) && call.upload.is_none(),
+            held: None,
+            last_fault: None,
+        };
+        if !attempts.launch(false, now) {
+            return attempts.give_up(now);
         }
-        timer.as_mut().reset(attempts.next_alarm(now).into());
+        let mut timer = pin!(tokio::time::sleep_until(attempts.next_alarm(now).into()));
+        loop {
+            let ended = poll_fn(|cx| match attempts.poll_running(cx) {
+                Poll::Pending => timer.as_mut().poll(cx).map(|()| None),
+                ended => ended.map(Some),
+            });
+            let ended = ended.await;
+            now = Instant::now();
+            let ending = match ended {
+                Some((attempt, Ok(answer))) => attempts.on_answer(attempt, answer, now),
+                Some((attempt, Err(failure))) => attempts.on_failure(attempt, failure, now),
+                None => None,
+            };
+            if let Some(ending) = ending.or_else(|| attempts.advance(now)) {
+                return ending;
+            }
+            timer.as_mut().reset(attempts.next_alarm(now).into());
+        }
     }
 }
 
 struct Attempts<'a> {
     pool: &'a Pool,
+    permit: &'a Permit,
     target: &'a Arc<Target>,
     call: &'a Call,
-    key: Option<u64>,
     passport: &'a mut Passport,
     deadlines: Deadlines<'a>,
     /// Two only during a rescue.
     running: [Option<Attempt<'a>>; 2],
     made: u32,
+    sent: &'a Cell<u32>,
+    is_waiting: bool,
     tried: Tried,
     retry_at: Option<Instant>,
     /// The soonest that a rescue could be due.
@@ -113,7 +166,7 @@ impl<'a> Attempts<'a> {
         let Self { pool, target, call, .. } = *self;
         self.tried.set_busy(self.running.iter().flatten().next().map(|attempt| &attempt.lease));
         let Some(slot) = self.running.iter_mut().find(|slot| slot.is_none()) else { return false };
-        let Some(lease) = target.lease(self.key, &self.tried, now) else { return false };
+        let Some(lease) = target.lease(self.permit, &self.tried, now) else { return false };
 
         let endpoint = &target.endpoints[lease.index()];
         let context = self.passport.new_span();
@@ -124,8 +177,10 @@ impl<'a> Attempts<'a> {
             Box::pin(exchange::http1(pool, target, endpoint, call, context, now))
         };
         *slot = Some(Attempt { exchange, lease, is_rescue, span });
-        if self.made > 0 {
-            target.metrics.count(if is_rescue { Event::Rescue } else { Event::Retry });
+        if is_rescue {
+            target.metrics.count(Event::Rescue);
+        } else if self.made > 0 && !self.is_waiting {
+            target.metrics.count(Event::Retry);
         }
         self.made += 1;
 
@@ -157,18 +212,24 @@ impl<'a> Attempts<'a> {
     ) -> Option<Ending> {
         let outcome = answer.outcome(self.call);
         attempt.lease.answer(self.call.last_sent(), now);
-        self.note(&attempt, outcome, Some(answer.response.status().as_u16()), now);
+        let is_unsent = outcome != Outcome::Success && is_unsent(&answer, &attempt.lease);
+        if self.count(!is_unsent) {
+            self.note(&attempt, outcome, Some(answer.response.status().as_u16()), now);
+        }
         if outcome != Outcome::Success {
             let asked_wait = retry::retry_after(answer.response.headers(), SystemTime::now());
-            let may_do_better =
-                outcome == Outcome::ServerError && self.running.iter().any(Option::is_some);
-            let is_unsent = attempt.lease.endpoint().dial.is_mutual()
-                && answer.response.headers().contains_key(&UNSENT);
+            // A rescue's 4xx may only mean that its instance lacks what the first one has.
+            let may_do_better = self.running.iter().flatten().any(|other| {
+                outcome == Outcome::ServerError || other.lease.started() < attempt.lease.started()
+            });
             // An app whose sidecar turns calls away is as far off as one that takes no connection.
             let reached = if is_unsent { Outcome::Error(Category::ConnectFailed) } else { outcome };
             self.tried.add(&attempt.lease, reached);
             let setback = if is_unsent { Setback::NotSent } else { answer.setback(self.call) };
             let may_retry = !self.target.policy.retry.only_unanswered;
+            if is_unsent {
+                attempt.lease.settle(reached, now);
+            }
             if (may_retry && self.plan_retry(setback, asked_wait, now)) || may_do_better {
                 attempt.lease.release();
                 attempt.lease.settle(outcome, now);
@@ -204,12 +265,22 @@ impl<'a> Attempts<'a> {
             _ => attempt.lease.answer(self.call.last_sent(), now),
         }
         attempt.lease.settle(outcome, now);
-        self.note(&attempt, outcome, None, now);
+        if self.count(failure.unreached.is_none()) {
+            self.note(&attempt, outcome, None, now);
+        }
         self.tried.add(&attempt.lease, outcome);
         let cause = format!("{}: {}", attempt.lease.endpoint().instance.address, failure.cause);
-        self.last_fault = Some(Fault::new(failure.category, self.target, cause));
+        self.last_fault = Some(
+            Fault::new(failure.category, self.target, cause).with_unreached(failure.unreached),
+        );
         self.plan_retry(failure.setback, None, now);
         None
+    }
+
+    /// Counts an attempt that has ended, and returns whether it is to be shown.
+    fn count(&self, is_reached: bool) -> bool {
+        self.sent.set(self.sent.get() + u32::from(is_reached));
+        is_reached || !self.is_waiting
     }
 
     /// Decides whether to try again, and when.
@@ -226,6 +297,9 @@ impl<'a> Attempts<'a> {
         }
         self.tried.set_busy(self.running.iter().flatten().next().map(|attempt| &attempt.lease));
         let returns = !self.target.has_untried(&self.tried, now);
+        if returns && self.is_waiting && setback == Setback::NotSent {
+            return false;
+        }
         // One instance's trouble, and its `Retry-After`, is no reason to wait before asking another.
         let asked_wait = asked_wait.filter(|_| returns).unwrap_or_default();
         let wait = if self.made == 1 && !returns {
@@ -236,7 +310,7 @@ impl<'a> Attempts<'a> {
         let in_time = wait <= rule.max_backoff
             && self.deadlines.of_call(now).is_none_or(|(at, _)| now + wait < at);
         // What was never sent adds no load, so an instance's sudden death costs no budget.
-        let granted = in_time && (setback == Setback::NotSent || self.target.withdraw_retry(now));
+        let granted = in_time && (setback == Setback::NotSent || self.permit.withdraw_retry(now));
         self.retry_at = granted.then(|| now + wait);
         granted
     }
@@ -254,7 +328,8 @@ impl<'a> Attempts<'a> {
                 let cause = "no answer within retry.per_try_timeout".into();
                 let setback =
                     if self.call.was_sent.get() { Setback::Unanswered } else { Setback::NotSent };
-                let failure = Failure { category: Category::Timeout, setback, cause };
+                let failure =
+                    Failure { category: Category::Timeout, setback, cause, unreached: None };
                 if let Some(ending) = self.on_failure(attempt, failure, now) {
                     return Some(ending);
                 }
@@ -276,10 +351,11 @@ impl<'a> Attempts<'a> {
         else {
             return;
         };
-        let due = attempt.lease.silent_since() + self.target.patience(after);
+        // Other calls may yet show that its operation is quick.
+        let due = attempt.lease.rescue_due().unwrap_or(now + after);
         if now < due {
             self.rescue_at = Some(due);
-        } else if !(self.target.withdraw_retry(now) && self.launch(true, now)) {
+        } else if !(self.permit.withdraw_retry(now) && self.launch(true, now)) {
             self.rescue_at = Some(now + after);
         }
     }
@@ -299,7 +375,8 @@ impl<'a> Attempts<'a> {
     }
 
     fn time_out(&mut self, limit: Limit, now: Instant) -> Ending {
-        let excused = matches!(limit, Limit::Callers) || self.deadlines.waits_for_caller();
+        let excused =
+            matches!(limit, Limit::Callers | Limit::Quiet(_)) || self.deadlines.waits_for_caller();
         let outcome = Outcome::Error(Category::Timeout);
         self.excuse_if_held_up(now);
         let mut cause = limit.to_string();
@@ -319,7 +396,10 @@ impl<'a> Attempts<'a> {
         if let Some(held) = self.held.take() {
             return Ok((held.0, held.1, now));
         }
-        Err(self.last_fault.take().unwrap_or_else(|| Fault::refused(self.target, Refusal::NO_ROOM)))
+        Err(self
+            .last_fault
+            .take()
+            .unwrap_or_else(|| Fault::refused(self.permit, Refusal::TooManyCalls)))
     }
 
     fn cancel_running(&mut self, now: Instant) {

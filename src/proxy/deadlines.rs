@@ -25,6 +25,8 @@ pub struct Deadlines<'a> {
 pub enum Limit {
     Timeout(Duration),
     Idle(Duration),
+    /// That of a gRPC call with no other.
+    Quiet(Duration),
     Callers,
 }
 
@@ -37,10 +39,20 @@ impl Deadlines<'_> {
             }
             _ => None,
         };
-        let timeout =
-            self.policy.timeout.map(|limit| (self.request_end(now) + limit, Limit::Timeout(limit)));
+        let timeout = self.timeout().map(|(length, limit)| (self.request_end(now) + length, limit));
         let callers = self.call.deadline.map(|at| (at, Limit::Callers));
         [timeout, stalled, callers].into_iter().flatten().min_by_key(|(at, _)| *at)
+    }
+
+    /// A gRPC stream may have no headers until its first message, and so the default timeout is not
+    /// for gRPC. Such a call ends at its own deadline, or else as any quiet stream does.
+    fn timeout(&self) -> Option<(Duration, Limit)> {
+        let timeout = self.policy.timeout?;
+        if !(self.call.is_grpc && self.policy.has_default_timeout) {
+            return Some((timeout, Limit::Timeout(timeout)));
+        }
+        let idle = self.policy.idle_timeout.filter(|_| self.call.deadline.is_none())?.max(timeout);
+        Some((idle, Limit::Quiet(idle)))
     }
 
     pub fn of_attempt(&self, started: Instant, now: Instant) -> Option<Instant> {
@@ -72,7 +84,9 @@ impl Deadlines<'_> {
 impl fmt::Display for Limit {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match *self {
-            Self::Timeout(limit) => write!(f, "no answer within {}", format_duration(limit)),
+            Self::Timeout(limit) | Self::Quiet(limit) => {
+                write!(f, "no answer within {}", format_duration(limit))
+            }
             Self::Idle(limit) => {
                 write!(f, "the request's body stood still for {}", format_duration(limit))
             }

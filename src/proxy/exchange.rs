@@ -23,7 +23,10 @@ use crate::{
     catalog::{Endpoint, Target},
     model::{Category, GrpcStatus, Outcome, cause_of},
     net::DialError,
-    resilience::retry::{self, Setback},
+    resilience::{
+        Unreached,
+        retry::{self, Setback},
+    },
     route::TraceContext,
 };
 
@@ -51,11 +54,23 @@ pub struct Failure {
     pub category: Category,
     pub setback: Setback,
     pub cause: String,
+    /// Set if waiting for the instance may cure it.
+    pub unreached: Option<Unreached>,
 }
 
 impl From<DialError> for Failure {
     fn from(error: DialError) -> Self {
-        Self { category: error.category(), setback: Setback::NotSent, cause: error.to_string() }
+        let unreached = match error {
+            DialError::Resolve(_) | DialError::Connect(_) => Some(Unreached::Away),
+            DialError::Timeout(_) => Some(Unreached::SlowToAccept),
+            DialError::Tls(_) | DialError::NoDescriptor => None,
+        };
+        Self {
+            category: error.category(),
+            setback: Setback::NotSent,
+            cause: error.to_string(),
+            unreached,
+        }
     }
 }
 
@@ -72,7 +87,8 @@ impl Failure {
             return DialError::Tls(format!("it refused this sidecar's certificate: {alert}"))
                 .into();
         }
-        Self { category: Category::UpstreamReset, setback, cause }
+        let unreached = (setback == Setback::NotSent).then_some(Unreached::Away);
+        Self { category: Category::UpstreamReset, setback, cause, unreached }
     }
 }
 
@@ -110,6 +126,7 @@ pub async fn http1(
                     category: Category::UpstreamReset,
                     setback: Setback::Unanswered,
                     cause,
+                    unreached: None,
                 });
             }
             Ok(response) => return Ok(Answer { response, link: Link::Http1(connection) }),

@@ -2,6 +2,7 @@
 
 use std::{
     net::{IpAddr, Ipv4Addr},
+    sync::Arc,
     time::{Instant, SystemTime},
 };
 
@@ -10,7 +11,7 @@ use serde_json::{Value, json};
 
 use super::{fault::Fault, naming};
 use crate::{
-    catalog::{Catalog, Resolved, Service, view},
+    catalog::{Catalog, Resolved, Service, Subject, view},
     model::Category,
     resilience::Circuit,
     route::{self, Facts},
@@ -35,15 +36,25 @@ pub async fn explain(catalog: &Catalog, own_port: u16, request: &Request<()>) ->
         (request.method(), request.headers(), request.uri().authority());
     let facts = Facts { method, target: &rest, headers, authority, client: CLIENT };
     let Resolved { target, lane, route, .. } = catalog.decide(&called, &facts).await;
+    let target = Arc::clone(target.or_restarted(Instant::now()));
 
     let answering = catalog.service(target.name.as_str()).unwrap_or(called.clone());
-    let circuit = target.circuit(Instant::now());
+    let subject =
+        Subject { method, path: rest.path(), query: rest.query(), key: None, is_tunnel: false };
+    let view::Prospect { operation, circuit, wait, limit } =
+        view::prospect(&target, subject, Instant::now());
     let injection = target.policy.filters.as_ref().and_then(|filters| filters.fault.status);
     let refusal = match (injection, &target.dead_end) {
         (Some((status, chance)), _) if chance >= 1.0 => Some(Fault::injected(&target, status)),
         (_, Some((category, cause))) => Some(Fault::new(*category, &target, cause)),
-        _ => (circuit == Circuit::Open)
-            .then(|| Fault::new(Category::CircuitOpen, &target, "its circuit is open")),
+        _ => (circuit == Circuit::Open).then(|| {
+            let whose = if target.policy.breaker.is_for_service() {
+                "its circuit".into()
+            } else {
+                format!("the circuit of {operation}")
+            };
+            Fault::new(Category::CircuitOpen, &target, format!("{whose} is open"))
+        }),
     };
     let has_fallback = |fault: &Fault| {
         target.policy.fallback.as_ref().is_some_and(|rule| rule.when.contains(&fault.outcome()))
@@ -57,7 +68,10 @@ pub async fn explain(catalog: &Catalog, own_port: u16, request: &Request<()>) ->
         "lane": lane.as_ref().map(|lane| lane.as_str()),
         "route": route.map(|(position, _)| &*called.spec.routes[position].label),
         "routes": routes(catalog, &called, &facts, route),
+        "operation": operation,
         "circuit": circuit,
+        "wait": wait.map(|reason| reason.as_str()),
+        "adaptive_limit": limit,
         "policy": view::policy(catalog, &called.spec.name, route.map(|(position, _)| position), &target.name),
         "instances": view::candidates(&answering, &target),
         "fallback_for": replaced.as_ref().map(Fault::to_json),

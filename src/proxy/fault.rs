@@ -11,11 +11,13 @@ use crate::{
     catalog::{Permit, Refusal, Snapshot, Target},
     model::{Category, Outcome},
     observe::Verdict,
+    resilience::Unreached,
     rules::Force,
 };
 
 /// How much of a made-up name is repeated back.
 const MAX_NAME_SHOWN: usize = 100;
+const OVER_CAPACITY_HINT: &str = "add instances or workers; `outrigger status` shows its capacity";
 const GRPC_MESSAGE: &AsciiSet = &CONTROLS.add(b'%');
 
 /// Boxed, since it travels in the `Result` of every call.
@@ -34,6 +36,8 @@ struct Details {
     excused: bool,
     /// Another instance may well take the call.
     is_unsent: bool,
+    /// Set if the call could still be sent, once an instance can be reached.
+    unreached: Option<Unreached>,
 }
 
 impl Fault {
@@ -51,6 +55,7 @@ impl Fault {
             retry_after: None,
             excused: false,
             is_unsent: false,
+            unreached: None,
         };
         Self(Box::new(details))
     }
@@ -79,20 +84,32 @@ impl Fault {
         fault
     }
 
-    pub fn refused(target: &Target, refusal: Refusal) -> Self {
-        let cause = match refusal.category {
-            _ if let Some((_, cause)) = &target.dead_end => cause.clone(),
-            Category::RateLimited => "calls come faster than its rate limit".into(),
-            Category::CircuitOpen if target.policy.breaker.force == Some(Force::Open) => {
+    pub fn refused(permit: &Permit, refusal: Refusal) -> Self {
+        let (target, operation) = (permit.target(), permit.breaker_name());
+        let cause = match refusal {
+            Refusal::DeadEnd(_) => target.dead_end.iter().map(|(_, cause)| &**cause).collect(),
+            Refusal::RateLimited(_) => "calls come faster than its rate limit".into(),
+            Refusal::CircuitOpen(_) if target.policy.breaker.force == Some(Force::Open) => {
                 "a rule forces its circuit open".into()
             }
-            Category::CircuitOpen => {
+            Refusal::CircuitOpen(_) if let Some(operation) = operation => {
+                format!("too many recent calls of {operation} failed, so its circuit is open")
+            }
+            Refusal::CircuitOpen(_) => {
                 "too many recent calls went badly, so its circuit is open".into()
             }
-            _ => "it has as many calls in flight as its limits allow".into(),
+            Refusal::TooManyCalls => "it has as many calls in flight as its limits allow".into(),
+            Refusal::TooManyTunnels => "it has as many tunnels as limits.max_tunnels allows".into(),
+            Refusal::OverCapacity => "it gets more calls than it can answer in time".into(),
         };
-        let mut fault = Self::named(refusal.category, target.name.to_string(), cause);
-        fault.0.retry_after = refusal.retry_after;
+        let mut fault = Self::named(refusal.category(), target.name.to_string(), cause);
+        match refusal {
+            Refusal::RateLimited(wait) | Refusal::CircuitOpen(wait) => {
+                fault.0.retry_after = Some(wait)
+            }
+            Refusal::OverCapacity => fault.0.hint = Some(OVER_CAPACITY_HINT.into()),
+            _ => {}
+        }
         fault
     }
 
@@ -123,6 +140,15 @@ impl Fault {
 
     pub fn is_unsent(&self) -> bool {
         self.0.is_unsent
+    }
+
+    pub fn with_unreached(mut self, cause: Option<Unreached>) -> Self {
+        self.0.unreached = cause;
+        self
+    }
+
+    pub fn unreached(&self) -> Option<Unreached> {
+        self.0.unreached
     }
 
     pub fn outcome(&self) -> Outcome {

@@ -11,16 +11,17 @@ use super::{
     call::Call,
     collapse,
     connection::Caller,
+    deadlines::Deadlines,
     fallback,
     fault::Fault,
     filters,
     naming::{self, Unknown},
-    tunnel,
+    tunnel, waits,
 };
 use crate::{
     catalog::{Resolved, Service, Target},
     model::Outcome,
-    observe::{Calls, Passport, Stage, outcome_of},
+    observe::{Calls, Passport, outcome_of},
 };
 
 pub type Answered = Result<Response<Reply>, Fault>;
@@ -136,15 +137,17 @@ pub async fn forward(
     passport: &mut Passport,
     now: Instant,
 ) -> Answered {
-    let mut permit = target.admit(now).await.map_err(|refusal| Fault::refused(target, refusal))?;
-    passport.reach(Stage::Admitted);
     let (key, cookie) = call.facts().balancer_key(&target.policy.balancer);
-    let (answer, lease, now) =
-        match attempts::run(&worker.pool, target, call, key, passport, now).await {
-            Ok(answered) => answered,
-            Err(fault) => return Err(fault.settle(permit)),
-        };
-    permit.answer(call.last_sent(), now);
+    let deadlines = Deadlines { call, policy: &target.policy, began: now };
+    let deadline = || deadlines.of_call(Instant::now()).map(|(at, _)| at);
+    let (mut permit, now) =
+        waits::admit(&worker.catalog, target, call.subject(key), &deadline, passport, now).await?;
+    let (answer, lease, now) = match attempts::run(worker, &permit, deadlines, passport, now).await
+    {
+        Ok(answered) => answered,
+        Err(fault) => return Err(fault.settle(permit)),
+    };
+    lease.win(&mut permit, answer.outcome(call), call.last_sent(), now);
 
     let mut response = if answer.response.status() == StatusCode::SWITCHING_PROTOCOLS {
         tunnel::switch(worker, call, answer, lease, permit)

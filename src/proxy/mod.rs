@@ -28,6 +28,7 @@ mod pool;
 mod room;
 mod slow;
 mod tunnel;
+mod waits;
 mod warm;
 
 use std::{io, pin::Pin, rc::Rc, sync::Arc, thread};

@@ -14,15 +14,16 @@ use super::{
     Worker,
     body::Reply,
     call::{Call, headers},
-    exchange::Answer,
+    exchange::{Answer, Failure},
     fault::Fault,
     handle::Answered,
     inbound::Grant,
     patient::Patient,
+    waits,
 };
 use crate::{
     backoff,
-    catalog::{Lease, Permit, Refusal, Target, Tried},
+    catalog::{Catalog, Lease, Permit, Refusal, Subject, Target, Tried},
     model::{Outcome, ServiceName},
     net::Stream,
     observe::{Attempt, Event, OpenConnection, Passport},
@@ -44,8 +45,8 @@ pub async fn connect(
     call: &Call,
     passport: &mut Passport,
 ) -> Answered {
-    let (upstream, hold) =
-        dial(target, call.facts().balancer_key(&target.policy.balancer).0, passport).await?;
+    let (key, _) = call.facts().balancer_key(&target.policy.balancer);
+    let (upstream, hold) = dial(&worker.catalog, target, key, passport).await?;
     if let Some(caller) = call.upgrade.clone() {
         worker.spawn(relay_upgraded(caller, upstream, hold, None));
     }
@@ -63,7 +64,7 @@ pub async fn serve_tcp(worker: Rc<Worker>, caller: TcpStream, ip: IpAddr, name: 
             Facts { method: &Method::CONNECT, target, headers, authority: None, client: ip };
         let target = worker.catalog.resolve(&service, &facts).await.target;
         let (key, _) = facts.balancer_key(&target.policy.balancer);
-        dial(&target, key, &mut Passport::default()).await
+        dial(&worker.catalog, &target, key, &mut Passport::default()).await
     };
     match dialled.await {
         Ok((upstream, hold)) => relay(caller, upstream, hold, None).await,
@@ -112,27 +113,52 @@ pub fn switch(
 }
 
 pub async fn dial(
+    catalog: &Catalog,
     target: &Arc<Target>,
     key: Option<u64>,
     passport: &mut Passport,
 ) -> Result<(Stream, Hold), Fault> {
-    let admitted = target.admit(Instant::now()).await;
-    let mut permit = admitted.map_err(|refusal| Fault::refused(target, refusal))?;
+    let (subject, never) = (Subject::tunnel(key), &|| None);
+    let (mut permit, _) =
+        waits::admit(catalog, target, subject, never, passport, Instant::now()).await?;
+    let first = try_instances(permit.target(), &permit, false, passport).await;
+    let cause_in = |dialled: &Result<_, Fault>| dialled.as_ref().err()?.unreached();
+    let again = async |target: &Arc<Target>, passport: &mut Passport| {
+        try_instances(target, &permit, true, passport).await
+    };
+    match waits::for_instance(catalog, permit.target(), never, passport, first, cause_in, again)
+        .await
+    {
+        Ok((upstream, lease)) => {
+            permit.settle(Outcome::Success, Instant::now());
+            let _open = Some(target.metrics.open_connection());
+            Ok((upstream, Hold { _lease: lease, permit, _open }))
+        }
+        Err(fault) => Err(fault.settle(permit)),
+    }
+}
+
+/// While the tunnel `is_waiting` for an instance, each is tried once, and a failure is not shown.
+async fn try_instances(
+    target: &Arc<Target>,
+    permit: &Permit,
+    is_waiting: bool,
+    passport: &mut Passport,
+) -> Result<(Stream, Lease), Fault> {
     let (policy, mut tried) = (&target.policy, Tried::default());
-    let mut fault = Fault::refused(target, Refusal::NO_ROOM);
+    let mut fault = Fault::refused(permit, Refusal::TooManyCalls);
     for made in 0..policy.retry.attempts {
-        if made > 0 {
+        if tried.count() >= target.endpoints.len() {
+            if is_waiting {
+                break;
+            }
+            let (base, most) = (policy.retry.backoff, policy.retry.max_backoff);
+            tokio::time::sleep(backoff::jittered(base, most, made - 1)).await;
+        }
+        if made > 0 && !is_waiting {
             target.metrics.count(Event::Retry);
         }
-        if tried.count() >= target.endpoints.len() {
-            tokio::time::sleep(backoff::jittered(
-                policy.retry.backoff,
-                policy.retry.max_backoff,
-                made - 1,
-            ))
-            .await;
-        }
-        let Some(mut lease) = target.lease(key, &tried, Instant::now()) else { break };
+        let Some(mut lease) = target.lease(permit, &tried, Instant::now()) else { break };
         let endpoint = &target.endpoints[lease.index()];
         let connected = super::dial::for_tunnel(&endpoint.dial, policy.connect_timeout).await;
 
@@ -144,24 +170,22 @@ pub async fn dial(
             None => lease.excuse(now),
         }
         lease.settle(outcome, now);
-        passport.attempted(|| {
-            let (endpoint, time) = (endpoint.instance.address.clone(), lease.started()..now);
-            Attempt { endpoint, time, outcome, status: None, is_rescue: false, span: None }
-        });
-        match connected {
-            Ok(upstream) => {
-                permit.settle(outcome, now);
-                let _open = Some(target.metrics.open_connection());
-                return Ok((upstream, Hold { _lease: lease, permit, _open }));
-            }
-            Err(error) => {
+        if connected.is_ok() || !is_waiting {
+            passport.attempted(|| {
+                let (endpoint, time) = (endpoint.instance.address.clone(), lease.started()..now);
+                Attempt { endpoint, time, outcome, status: None, is_rescue: false, span: None }
+            });
+        }
+        match connected.map_err(Failure::from) {
+            Ok(upstream) => return Ok((upstream, lease)),
+            Err(Failure { category, cause, unreached, .. }) => {
                 tried.add(&lease, outcome);
-                let cause = format!("{}: {error}", endpoint.instance.address);
-                fault = Fault::new(error.category(), target, cause);
+                let cause = format!("{}: {cause}", endpoint.instance.address);
+                fault = Fault::new(category, target, cause).with_unreached(unreached);
             }
         }
     }
-    Err(fault.settle(permit))
+    Err(fault)
 }
 
 async fn relay_upgraded(

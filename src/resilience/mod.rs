@@ -2,9 +2,12 @@
 //! state machine with no I/O that is told the time, and is told its rule at each step, so that
 //! its state outlives a change of rules.
 
+pub mod adaptive;
 mod breaker;
 mod budget;
 mod bulkhead;
+pub mod operation;
+mod outage;
 pub mod outlier;
 mod rate_limit;
 pub mod retry;
@@ -14,5 +17,6 @@ mod window;
 pub use breaker::{Breaker, Circuit, Ticket};
 pub use budget::Budget;
 pub use bulkhead::{Bulkhead, Entry};
+pub use outage::{Outage, Unreached};
 pub use rate_limit::TokenBucket;
 pub use usual::UsualLatency;

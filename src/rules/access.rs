@@ -41,6 +41,8 @@ pub struct Access {
     pub allow: Option<Vec<Allow>>,
     pub report_only: bool,
     pub max_concurrent: u32,
+    /// Whether tunnels count toward that, as they do where a user has set it.
+    pub counts_tunnels: bool,
 }
 
 /// An empty list asks nothing.
@@ -52,7 +54,7 @@ pub struct Allow {
 }
 
 impl Access {
-    pub(super) fn compile(from: &proto::Service) -> Checked<Self> {
+    pub(super) fn compile(from: &proto::Service, given: &proto::Service) -> Checked<Self> {
         let inbound = from.inbound.unwrap_or_default();
         let allow = check::each("allow", &from.allow, Allow::compile)?;
         let is_closed =
@@ -60,6 +62,7 @@ impl Access {
         Ok(Self {
             allow: (is_closed || !allow.is_empty()).then_some(allow),
             report_only: inbound.report_only(),
+            counts_tunnels: given.inbound.is_some_and(|given| given.max_concurrent.is_some()),
             max_concurrent: check::within(
                 "inbound.max_concurrent",
                 inbound.max_concurrent(),

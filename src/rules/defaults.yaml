@@ -15,8 +15,11 @@ retry:
   max_body_bytes: 65536
   budget_percent: 20
   budget_min_per_second: 10
+  wait_for_instance: 4s
+# For a breaker that a user has tuned. defaults.rs has the values of one that nobody has.
 circuit_breaker:
   enabled: true
+  scope: service
   failure_rate: 50
   minimum_calls: 20
   window: 10s
@@ -36,7 +39,13 @@ outlier:
   minimum_calls: 20
   success_rate_gap: 20
   latency_factor: 5
-limits: {max_concurrent: 1024, max_concurrent_per_instance: 0, max_queued: 0, queue_timeout: 1s}
+limits:
+  max_concurrent: 1024
+  max_concurrent_per_instance: 0
+  max_queued: 0
+  queue_timeout: 1s
+  adaptive: true
+  max_tunnels: 10000
 collapse: false
 protocol: auto
 preserve_header_case: false

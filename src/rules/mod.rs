@@ -7,6 +7,7 @@ mod access;
 mod balancing;
 mod by_path;
 mod check;
+mod defaults;
 mod endpoints;
 mod external;
 mod fallback;
@@ -40,7 +41,7 @@ pub use origins::origins;
 pub use pattern::{Pattern, after_prefix};
 pub use policy::{CaFiles, Policy, Protocol};
 use prost::Message;
-pub use resilience::{Breaker, Force, Outlier, RateLimit, Retry, Span};
+pub use resilience::{Breaker, BreakerScope, Force, Outlier, RateLimit, Retry, Span};
 pub use routes::{Destination, OwnState, Route, Selector};
 pub use schema::{json_schema, overlay, to_json, to_masked_json};
 pub use time::TimeWindow;
@@ -67,7 +68,7 @@ pub struct Rules {
     pub path_prefix: String,
     blocked_services: Vec<Pattern>,
     hidden_services: Vec<Pattern>,
-    /// What they were compiled from, with the built-in values under `defaults`.
+    /// What they were compiled from.
     pub source: proto::Rules,
 }
 
@@ -85,7 +86,7 @@ impl Rules {
         if !given.endpoints.is_empty() {
             return Err(Problem::at("defaults.endpoints", "endpoints belong under a service"));
         }
-        let base = policy::inherit(&policy::built_in(), &given);
+        let base = policy::inherit(&Default::default(), &given);
         let mut policies = Policies::new(ca_files);
         policies.compile(&base).map_err(|problem| problem.under("defaults"))?;
 
@@ -140,6 +141,12 @@ impl Rules {
             path_prefix: prefix.transpose()?.unwrap_or_default().trim_end_matches('/').into(),
             source: proto::Rules { defaults: Some(base), ..source.clone() },
         })
+    }
+
+    /// Their source, with the built-in values under `defaults`.
+    pub fn with_defaults(&self) -> proto::Rules {
+        let defaults = self.source.defaults.as_ref().map(defaults::complete);
+        proto::Rules { defaults, ..self.source.clone() }
     }
 
     pub fn of(&self, service: &str) -> &ServiceRules {

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::{policy, to_masked_json};
+use super::{defaults, policy, to_masked_json};
 use crate::{model::ServiceName, proto};
 
 /// `layers` are each source's rules, the weakest first, and `merged` is what they come to. The call
@@ -14,8 +14,7 @@ pub fn origins(
     route: Option<usize>,
     answering: &ServiceName,
 ) -> Vec<Value> {
-    let mut places = vec![("built in".to_owned(), policy::built_in())];
-    places.extend(places_of(layers, answering));
+    let mut places = places_of(layers, answering);
     let has_routes = |(_, keys): &(String, proto::Service)| !keys.routes.is_empty();
     if let Some(position) = route
         && let Some((place, keys)) = places_of(layers, called).into_iter().rfind(has_routes)
@@ -38,9 +37,9 @@ pub fn origins(
         .iter()
         .map(|(place, keys)| (place, leaves(&policy::inherit(&Default::default(), keys))))
         .collect();
-    let traced = leaves(&in_force).into_iter().map(|(key, value)| {
+    let traced = leaves(&defaults::complete(&in_force)).into_iter().map(|(key, value)| {
         let place = written.iter().rfind(|(_, leaves)| leaves.iter().any(|(own, _)| *own == key));
-        json!({"key": key, "value": value, "from": place.map(|(place, _)| place)})
+        json!({"key": key, "value": value, "from": place.map_or("built in", |(place, _)| place)})
     });
     traced.collect()
 }

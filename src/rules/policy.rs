@@ -8,12 +8,13 @@ use super::{
     Access, Algorithm, Breaker, Fallback, Filters, HealthCheck, Mtls, Outlier, RateLimit, Retry,
     Selector, Substitute, Zones,
     check::{self, Checked, section},
+    defaults,
     resilience::Limits,
     routes::lane_named,
     schema,
 };
 use crate::{
-    document::{Node, Problem},
+    document::Problem,
     model::{Lane, ServiceName},
     proto,
     tls::Trust,
@@ -29,6 +30,8 @@ pub struct Policy {
     pub warm: bool,
     pub connect_timeout: Duration,
     pub timeout: Option<Duration>,
+    /// Whether `timeout` is only the default, which is not for gRPC calls.
+    pub has_default_timeout: bool,
     pub idle_timeout: Option<Duration>,
     pub retry: Retry,
     pub breaker: Breaker,
@@ -109,13 +112,6 @@ impl Policies {
     }
 }
 
-pub(super) fn built_in() -> proto::Service {
-    Node::parse(include_str!("defaults.yaml"))
-        .and_then(|root| schema::read(&root))
-        .expect("the built-in defaults follow the schema")
-        .0
-}
-
 /// The keys of `given` over those of `base`, without endpoints.
 pub(super) fn inherit(base: &proto::Service, given: &proto::Service) -> proto::Service {
     let mut given = proto::Service { endpoints: Vec::new(), ..given.clone() };
@@ -133,7 +129,9 @@ pub(super) fn inherit(base: &proto::Service, given: &proto::Service) -> proto::S
 }
 
 impl Policy {
-    fn compile(from: &proto::Service, ca_files: &mut CaFiles) -> Checked<Self> {
+    /// `given` has only the keys that a user has set.
+    fn compile(given: &proto::Service, ca_files: &mut CaFiles) -> Checked<Self> {
+        let from = &defaults::complete(given);
         Ok(Self {
             balancer: Algorithm::compile(from)?,
             zones: section("zones", &from.zones, Zones::compile)?,
@@ -142,10 +140,15 @@ impl Policy {
             warm: from.warm(),
             connect_timeout: check::positive("connect_timeout", from.connect_timeout)?,
             timeout: check::optional("timeout", from.timeout)?,
+            has_default_timeout: given.timeout.is_none(),
             idle_timeout: check::optional("idle_timeout", from.idle_timeout)?,
-            retry: section("retry", &from.retry, Retry::compile)?,
-            breaker: section("circuit_breaker", &from.circuit_breaker, Breaker::compile)?,
-            outlier: section("outlier", &from.outlier, Outlier::compile)?,
+            retry: section("retry", &from.retry, |from| Retry::compile(from, given))?,
+            breaker: section("circuit_breaker", &from.circuit_breaker, |from| {
+                Breaker::compile(from, &given.circuit_breaker.unwrap_or_default())
+            })?,
+            outlier: section("outlier", &from.outlier, |from| {
+                Outlier::compile(from, &given.outlier.unwrap_or_default())
+            })?,
             limits: section("limits", &from.limits, Limits::compile)?,
             rate_limit: section("rate_limit", &from.rate_limit, RateLimit::compile)?,
             fallback: section("fallback", &from.fallback, Fallback::compile)?,
@@ -157,7 +160,7 @@ impl Policy {
             },
             tls: section("tls", &from.tls, |tls| Tls::compile(tls, ca_files))?,
             mtls: section("mtls", &from.mtls, Mtls::compile)?,
-            access: Access::compile(from)?,
+            access: Access::compile(from, given)?,
             preserve_header_case: from.preserve_header_case(),
             select_by: check::each("select_by", &from.select_by, Selector::compile)?,
             allow_pinning: from.allow_pinning(),

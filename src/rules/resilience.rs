@@ -4,7 +4,10 @@ use std::time::Duration;
 
 use http::{Method, StatusCode};
 
-use super::check::{self, Checked, optional, percent, positive, within};
+use super::{
+    check::{self, Checked, optional, percent, positive, within},
+    defaults,
+};
 use crate::{
     document::{self, Problem},
     model::GrpcStatus,
@@ -12,13 +15,24 @@ use crate::{
 };
 
 const MILLION: u32 = 1_000_000;
+/// How long calls wait, by default, for an instance that is slow to accept connections.
+const WAIT_FOR_BUSY: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Retry {
     pub attempts: u32,
     /// No rule sets it: an answer, whatever its status, is never a reason to try again.
     pub only_unanswered: bool,
+    /// Whether retries stop for a URL that fails wherever it is sent. They do unless a user has
+    /// said how many there may be.
+    pub stops_when_futile: bool,
     pub rescue_after: Option<Duration>,
+    /// Whether only an operation that is known to be quick can be late, as it is unless a user
+    /// has set `rescue_after`.
+    pub rescues_only_quick: bool,
+    pub wait_for_instance: Option<Duration>,
+    /// The same, for an instance that has served and now lets connections time out.
+    pub wait_for_busy: Option<Duration>,
     pub per_try_timeout: Option<Duration>,
     pub methods: Vec<Method>,
     pub statuses: Vec<StatusCode>,
@@ -31,11 +45,23 @@ pub struct Retry {
 }
 
 impl Retry {
-    pub(super) fn compile(from: &proto::Retry) -> Checked<Self> {
+    pub(super) fn compile(from: &proto::Retry, given: &proto::Service) -> Checked<Self> {
         let floor = from.budget_min_per_second();
+        let wait_for_instance = optional("wait_for_instance", from.wait_for_instance)?;
+        let own = given.retry.clone().unwrap_or_default();
+        let sets_wait = own.wait_for_instance.or(given.connect_timeout).is_some();
         Ok(Self {
             attempts: within("attempts", from.attempts(), 1..=32)?,
             only_unanswered: false,
+            stops_when_futile: own
+                .attempts
+                .or(own.budget_percent)
+                .or(own.budget_min_per_second)
+                .is_none(),
+            rescues_only_quick: own.rescue_after.is_none(),
+            wait_for_instance,
+            wait_for_busy: wait_for_instance
+                .map(|wait| if sets_wait { wait } else { WAIT_FOR_BUSY }),
             rescue_after: optional("rescue_after", from.rescue_after)?,
             per_try_timeout: optional("per_try_timeout", from.per_try_timeout)?,
             methods: check::methods("methods", &from.methods)?,
@@ -59,6 +85,7 @@ pub(super) fn status(key: &str, code: u32, lowest: u32) -> Checked<StatusCode> {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Breaker {
+    pub scope: BreakerScope,
     pub force: Option<Force>,
     /// Percent, or 0 for no such test.
     pub failure_rate: u32,
@@ -69,6 +96,15 @@ pub struct Breaker {
     pub window: Span,
     pub open_for: Duration,
     pub half_open_calls: u32,
+}
+
+/// What one breaker judges, and what it refuses while it is open.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum BreakerScope {
+    Service,
+    Operation,
+    /// The default: it judges an operation, and refuses only those of its URLs that fail.
+    FailingUrls,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -85,9 +121,22 @@ pub enum Span {
 }
 
 impl Breaker {
-    pub(super) fn compile(from: &proto::CircuitBreaker) -> Checked<Self> {
+    /// Whether all operations share one breaker, as they do when it is forced.
+    pub fn is_for_service(&self) -> bool {
+        self.scope == BreakerScope::Service || self.force.is_some()
+    }
+
+    pub(super) fn compile(
+        from: &proto::CircuitBreaker,
+        given: &proto::CircuitBreaker,
+    ) -> Checked<Self> {
         let time = positive("window", from.window)?;
         Ok(Self {
+            scope: match check::known("scope", from.scope)? {
+                _ if defaults::is_untuned(given) => BreakerScope::FailingUrls,
+                proto::Scope::Operation => BreakerScope::Operation,
+                _ => BreakerScope::Service,
+            },
             force: match check::known("force", from.force)? {
                 proto::Force::Open => Some(Force::Open),
                 proto::Force::Closed => Some(Force::Closed),
@@ -118,10 +167,20 @@ pub struct Outlier {
     pub minimum_calls: u32,
     pub success_rate_gap: u32,
     pub latency_factor: f64,
+    pub literal: Literal,
+}
+
+/// The tests whose threshold a user has set. Those count all calls alike, while the others allow
+/// for how each operation fares on the instance's peers.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Literal {
+    pub consecutive_failures: bool,
+    pub success_rate: bool,
+    pub latency: bool,
 }
 
 impl Outlier {
-    pub(super) fn compile(from: &proto::Outlier) -> Checked<Option<Self>> {
+    pub(super) fn compile(from: &proto::Outlier, given: &proto::Outlier) -> Checked<Option<Self>> {
         let base_ejection = positive("base_ejection", from.base_ejection)?;
         let max_ejection = optional("max_ejection", from.max_ejection)?.unwrap_or_default();
         let outlier = Self {
@@ -136,6 +195,11 @@ impl Outlier {
                 0.0 => 0.0,
                 factor => within("latency_factor", factor, 1.1..=1000.0)?,
             },
+            literal: Literal {
+                consecutive_failures: given.consecutive_failures.is_some(),
+                success_rate: given.success_rate_gap.is_some(),
+                latency: given.latency_factor.is_some(),
+            },
         };
         Ok(from.enabled().then_some(outlier))
     }
@@ -147,6 +211,9 @@ pub struct Limits {
     pub per_instance: Option<u32>,
     pub max_queued: u32,
     pub queue_timeout: Duration,
+    pub adaptive: bool,
+    /// `None` if tunnels count as calls.
+    pub max_tunnels: Option<u32>,
 }
 
 impl Limits {
@@ -158,6 +225,11 @@ impl Limits {
             per_instance: (per_instance > 0).then_some(per_instance),
             max_queued: within("max_queued", from.max_queued(), 0..=MILLION)?,
             queue_timeout: positive("queue_timeout", from.queue_timeout)?,
+            adaptive: from.adaptive(),
+            max_tunnels: from
+                .max_tunnels
+                .map(|most| within("max_tunnels", most, 1..=MILLION))
+                .transpose()?,
         })
     }
 }

@@ -23,16 +23,48 @@ fn error(yaml: &str) -> String {
 
 #[test]
 fn no_rules_at_all_give_the_documented_defaults() {
+    let (built_in, secs) = (policy(""), Duration::from_secs);
+    let timeouts = (built_in.connect_timeout, built_in.timeout, built_in.idle_timeout);
+    assert_eq!(timeouts, (secs(1), Some(secs(60)), Some(secs(300))));
+    let Retry { attempts, rescue_after, wait_for_instance, .. } = built_in.retry;
+    assert_eq!((attempts, rescue_after, wait_for_instance), (3, Some(secs(1)), Some(secs(4))));
     let documented = policy(
-        "balancer: peak_ewma, connect_timeout: 1s, timeout: 60s, idle_timeout: 5m,
-         retry: {attempts: 3, rescue_after: 1s},
-         circuit_breaker:
-           {failure_rate: 50, minimum_calls: 20, window: 10s, open_for: 5s, half_open_calls: 3},
-         outlier: {consecutive_failures: 5, base_ejection: 30s, max_ejected_percent: 50},
-         limits: {max_concurrent: 1024}",
+        "balancer: peak_ewma,
+         circuit_breaker: {failure_rate: 100, window_calls: 20, open_for: 100ms, half_open_calls: 1},
+         outlier: {base_ejection: 30s, max_ejected_percent: 50},
+         limits: {max_concurrent: 1024, max_tunnels: 10000, adaptive: true}",
     );
-    assert_eq!(*rules("").defaults.policy, documented);
-    assert!(documented.outlier.is_some() && documented.breaker.force.is_none());
+    assert_eq!(
+        built_in.breaker,
+        Breaker { scope: BreakerScope::FailingUrls, ..documented.breaker }
+    );
+    assert_eq!((built_in.outlier, built_in.limits), (documented.outlier, documented.limits));
+    assert_eq!(built_in.balancer, documented.balancer);
+    assert_eq!(built_in.outlier.unwrap().consecutive_failures, 5);
+}
+
+#[test]
+fn a_breaker_with_any_key_set_is_the_whole_services_unless_its_scope_says_otherwise() {
+    let breaker = |keys| policy(&format!("circuit_breaker: {{{keys}}}")).breaker;
+    let whole = breaker(
+        "failure_rate: 50, minimum_calls: 20, window: 10s, open_for: 5s, half_open_calls: 3",
+    );
+    assert_eq!(whole.scope, BreakerScope::Service);
+    for keys in ["scope: service", "enabled: true", "force: none", "minimum_calls: 20"] {
+        assert_eq!(breaker(keys), whole, "{keys}");
+    }
+    assert_eq!(breaker("scope: operation"), breaker(""));
+    assert_eq!(
+        breaker("scope: operation, window: 10s"),
+        Breaker { scope: BreakerScope::Operation, ..whole }
+    );
+
+    let rules =
+        rules("services: {tuned: {circuit_breaker: {minimum_calls: 20}}, plain: {timeout: 1s}}");
+    assert_eq!(
+        (rules.of("tuned").policy.breaker, rules.of("plain").policy.breaker),
+        (whole, breaker(""))
+    );
 }
 
 #[test]
@@ -178,7 +210,7 @@ services:
     rate_limit: {per_second: 0.5}
     routes: [{match: {headers: {a: b, c: {present: false}}}, subset: {v: '2'}, timeout: 1s}]",
     )
-    .source;
+    .with_defaults();
     assert_eq!(source(&schema::to_json(&shown).to_string()).unwrap(), shown);
 }
 

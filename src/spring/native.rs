@@ -99,12 +99,8 @@ impl<'a> Native<'a> {
 
     pub fn policy(&mut self, whose: Whose<'_>, key: &str, found: Option<Found<impl Into<Value>>>) {
         let Some(Found { value, id }) = found else { return };
-        let keys = match whose {
-            Some(name) => &mut self.rules["services"][name],
-            None => &mut self.rules["defaults"],
-        };
         let value = value.into();
-        let is_same = set(keys, key, value.clone()) == value;
+        let is_same = set(self.keys_of(whose), key, value.clone()) == value;
         if let Some(loser) =
             self.origins.insert(path(whose, key), id).filter(|loser| !is_same && *loser != id)
         {
@@ -116,6 +112,21 @@ impl<'a> Native<'a> {
     /// For what Spring does when no key says otherwise.
     pub fn default_policy(&mut self, key: &str, value: impl Into<Value>) {
         set(&mut self.rules["defaults"], key, value.into());
+    }
+
+    /// Hystrix and Resilience4j guard a service as a whole, also where no key tunes their breaker.
+    pub fn breaker_for_whole_service(&mut self, whose: Whose<'_>) {
+        let keys = self.keys_of(whose);
+        if keys["circuit_breaker"].is_null() {
+            set(keys, "circuit_breaker.scope", json!("service"));
+        }
+    }
+
+    fn keys_of(&mut self, whose: Whose<'_>) -> &mut Value {
+        match whose {
+            Some(name) => &mut self.rules["services"][name],
+            None => &mut self.rules["defaults"],
+        }
     }
 
     pub fn has_policy(&self, whose: Whose<'_>, key: &str) -> bool {

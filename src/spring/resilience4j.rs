@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::{
     loadbalancer::MAX_ATTEMPTS,
-    native::{self, Native, time},
+    native::{self, Native, Whose, time},
     read::{Found, Scope},
 };
 
@@ -32,16 +32,20 @@ pub fn convert(root: &Scope<'_>, native: &mut Native<'_>) {
     ];
     for (name, read) in modules {
         let module = root.at("resilience4j").at(name);
-        for (key, value) in read(&Chain::of(&module, module.at("configs.default"))) {
-            native.policy(None, key, Some(value));
+        let mut take = |whose: Whose<'_>, scope| {
+            for (key, value) in read(&Chain::of(&module, scope)) {
+                native.policy(whose, key, Some(value));
+            }
+            native.breaker_for_whole_service(whose);
+        };
+        if module.has("configs.default") {
+            take(None, module.at("configs.default"));
         }
         for (name, instance) in
             [module.at("backends").children(), module.at("instances").children()].concat()
         {
             let Some(service) = native::service(&name) else { continue };
-            for (key, value) in read(&Chain::of(&module, instance)) {
-                native.policy(Some(&service), key, Some(value));
-            }
+            take(Some(&service), instance);
         }
     }
 }

@@ -140,4 +140,5 @@ fn hystrix(command: &Scope<'_>, default: &Scope<'_>, whose: Whose<'_>, native: &
         "circuit_breaker.force",
         forced("forceOpen", "open").or(forced("forceClosed", "closed")),
     );
+    native.breaker_for_whole_service(whose);
 }

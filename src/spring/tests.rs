@@ -297,6 +297,20 @@ fn resilience4j_instances_build_on_their_base_config() {
 }
 
 #[test]
+fn hystrix_and_resilience4j_guard_a_whole_service_also_where_no_key_tunes_the_breaker() {
+    let made = yaml(
+        "hystrix.command.a.execution.isolation.thread.timeoutInMilliseconds: 500
+resilience4j.timelimiter.instances.b.timeoutDuration: 1s
+resilience4j.circuitbreaker.instances.c.registerHealthIndicator: true
+d.ribbon.ReadTimeout: 100",
+    );
+    let scope = |name: &str| made.rules["services"][name]["circuit_breaker"]["scope"].as_str();
+    let whole = Some("service");
+    assert_eq!(["a", "b", "c", "d"].map(scope), [whole, whole, whole, None]);
+    assert!(made.rules["defaults"]["circuit_breaker"].is_null());
+}
+
+#[test]
 fn the_load_balancers_keys_become_policies_and_a_rival_key_is_reported() {
     let made = yaml(
         "spring.cloud.loadbalancer:

@@ -221,3 +221,13 @@ async fn a_burst_waits_to_learn_the_servers_stream_limit() {
     let calls = all((0..30).map(|_| sidecar.request("GET", "/svc/").send())).await;
     assert!(calls.iter().all(|got| got.status == 200), "{calls:?}");
 }
+
+#[tokio::test]
+async fn a_timeout_in_the_rules_holds_for_grpc_whatever_the_callers_deadline() {
+    let app = App::hung().await;
+    let sidecar = Process::before(&[app.address], "timeout: 100ms").await;
+    let call = || sidecar.request("POST", "/svc/a/b").grpc();
+    for call in [call(), call().header("grpc-timeout", "1H")] {
+        assert!(call.send().await.header("grpc-message").contains("no answer within 100ms"));
+    }
+}

@@ -6,21 +6,6 @@ use tokio::io::{AsyncBufReadExt, BufReader};
 
 use crate::support::*;
 
-async fn ask(sidecar: &Process, line: &str) -> (i32, String) {
-    let (code, output, error) =
-        finished(outrigger(&format!("{line} --admin {}", sidecar.address("admin-listen")))).await;
-    // Columns are as wide as their content.
-    (
-        code,
-        (output + &error).split(' ').filter(|word| !word.is_empty()).collect::<Vec<_>>().join(" "),
-    )
-}
-
-#[track_caller]
-fn assert_shows(output: &str, parts: &[&str]) {
-    parts.iter().for_each(|part| assert!(output.contains(part), "no {part:?} in\n{output}"));
-}
-
 /// What a tap prints, while `call` is made again and again.
 async fn tapped(sidecar: &Process, flags: &str, call: impl AsyncFn()) -> String {
     let calls = async {
@@ -30,7 +15,7 @@ async fn tapped(sidecar: &Process, flags: &str, call: impl AsyncFn()) -> String 
         }
     };
     let line = format!("tap {flags}");
-    tokio::select! { (_, output) = ask(sidecar, &line) => output, () = calls => unreachable!() }
+    tokio::select! { (_, output) = sidecar.ask(&line) => output, () = calls => unreachable!() }
 }
 
 #[tokio::test]
@@ -56,18 +41,18 @@ async fn status_says_why_an_instance_is_out_and_when_each_came_and_went() {
         "1 eureka ejected for another",
         "s: consecutive_failures",
     ];
-    assert_shows(&ask(&sidecar, "status").await.1, &parts);
+    assert_shows(&sidecar.ask("status").await.1, &parts);
 
     let path = format!("/apps/svc/{}", odd["instanceId"].as_str().unwrap());
     registry.call("DELETE", &path).send().await.ok();
     eventually!(
-        ask(&sidecar, "status SVC").await.1.contains(&format!("{} went eureka", bad.address))
+        sidecar.ask("status SVC").await.1.contains(&format!("{} went eureka", bad.address))
     );
     assert_shows(
-        &ask(&sidecar, "status --history").await.1,
+        &sidecar.ask("status --history").await.1,
         &["came UP eureka", "ejected consecutive_failures, for 30s"],
     );
-    assert_eq!(ask(&sidecar, "status nobody").await.0, 1);
+    assert_eq!(sidecar.ask("status nobody").await.0, 1);
 }
 
 #[tokio::test]
@@ -88,7 +73,7 @@ async fn explain_gives_the_route_the_origin_of_each_value_and_each_instances_rea
     let rules = json!({"defaults": {"connect_timeout": "3s"}, "services": {"svc": {"endpoints": endpoints, "routes": routes, "retry": {"attempts": 5}}}});
     let sidecar = Process::with_rules(&control.control_flag(), &rules.to_string()).await;
     for url in ["/svc/a?b", "svc/a?b", "localhost:15001/SVC/a?b", "http://svc/a?b"] {
-        let (code, output) = ask(&sidecar, &format!("explain {url} -H v:2")).await;
+        let (code, output) = sidecar.ask(&format!("explain {url} -H v:2")).await;
         assert!(code == 0 && !output.contains("hush"), "{output}");
         assert_shows(
             &output,
@@ -111,11 +96,11 @@ async fn explain_gives_the_route_the_origin_of_each_value_and_each_instances_rea
     for (line, expected) in
         [("/svc/ -X post", "would get 503 no_endpoints"), ("/svcc/", "did you mean \"svc\"")]
     {
-        let (code, output) = ask(&sidecar, &format!("explain {line}")).await;
+        let (code, output) = sidecar.ask(&format!("explain {line}")).await;
         assert!(code == 1 && output.contains(expected), "{output}");
     }
     assert_shows(
-        &ask(&sidecar, "explain /svc/ -H x-outrigger-lane:gray").await.1,
+        &sidecar.ask("explain /svc/ -H x-outrigger-lane:gray").await.1,
         &["gray:1 qualifies"],
     );
     let in_lane = r#"lane_requests_total{service="svc",lane="gray"}"#;
@@ -194,8 +179,8 @@ async fn a_tap_shows_only_what_it_asks_for_and_no_credential() {
             "{flags}: {output}"
         );
     }
-    assert_shows(&ask(&sidecar, "tap -H cookie:guess").await.1, &["cookie is masked"]);
-    assert_shows(&ask(&sidecar, "tap --status timout").await.1, &["did you mean \"timeout\""]);
+    assert_shows(&sidecar.ask("tap -H cookie:guess").await.1, &["cookie is masked"]);
+    assert_shows(&sidecar.ask("tap --status timout").await.1, &["did you mean \"timeout\""]);
 }
 
 #[tokio::test]
@@ -225,7 +210,7 @@ async fn a_tap_at_the_control_plane_follows_a_trace_along_a_chain() {
     .await;
     assert_shows(&output, &["-> front GET /front/svc/mine", "-> svc GET /svc/mine"]);
     assert!(!output.contains("other") && !output.contains("pw"), "{output}");
-    assert_shows(&ask(&first, &format!("tap --fleet {address}")).await.1, &["401"]);
+    assert_shows(&first.ask(&format!("tap --fleet {address}")).await.1, &["401"]);
 }
 
 #[tokio::test]
@@ -290,7 +275,7 @@ async fn explain_knows_of_fallbacks_and_injected_faults() {
         ("/empty", (0, "would get the fallback: it has no instances")),
         ("/broken", (1, "would get 418 injected")),
     ] {
-        let (code, output) = ask(&sidecar, &format!("explain {path}")).await;
+        let (code, output) = sidecar.ask(&format!("explain {path}")).await;
         assert!(code == expected.0 && output.contains(expected.1), "{output}");
     }
 }

@@ -280,16 +280,20 @@ async fn an_ejected_instance_is_tried_before_a_sidecar_that_has_turned_the_call_
     // As a caller has it that has not yet heard of the sidecar's restart.
     let mut stale = mesh.registry.first("ORDERS").await;
     (stale["instanceId"], stale["status"]) = ("stale".into(), "UP".into());
-    mesh.registry.register(&stale).await;
     let _ejected = mesh.provider("orders", &app, "", "{}").await;
+    let peer_app = App::named("peer").await;
+    let mut peer = mesh.provider("orders", &peer_app, "", "{}").await;
     let keys = "balancer: round_robin, circuit_breaker: off, outlier: {consecutive_failures: 1}";
     let caller = mesh.caller("cart", &for_orders(keys), 2).await;
     let post = async || caller.request("POST", "/orders/").send().await.status;
     eventually!(post().await == 500);
     answer.set((200, ""));
-    let before = refused(&waiting, "no_rules").await;
+    peer.signal(rustix::process::Signal::KILL);
+    peer.exit_code().await;
+    mesh.registry.register(&stale).await;
+    eventually!(caller.admin("/hosts/orders").await.as_array().unwrap().len() == 3);
     assert_eq!(post().await, 200);
-    assert_eq!(refused(&waiting, "no_rules").await, before + 1.0);
+    assert_eq!(refused(&waiting, "no_rules").await, 1.0);
 }
 
 #[tokio::test]

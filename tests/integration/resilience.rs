@@ -17,9 +17,13 @@ async fn with_no_rules_a_dead_a_failing_and_a_hung_instance_cost_callers_nothing
     let (gone, failing, hung) = (dead(), App::answering(500, "").await, App::hung().await);
     let good = all([App::named("good"), App::named("good")]).await;
     for bad in [gone.address, failing.address, hung.address] {
-        let sidecar = Process::before(&[bad, good[0].address, good[1].address], "").await;
+        // A call is rescued only once its operation is known to be quick.
+        let sidecar = Process::before(&[good[0].address], "").await;
+        sidecar.bodies(3, "/svc/").await;
+        sidecar.change_rules(&svc(&[bad, good[0].address, good[1].address], "")).await;
         assert_eq!(count(&sidecar.bodies(60, "/svc/").await, "good"), 60);
     }
+    assert!(failing.requests() > 0 && hung.requests() > 0);
 }
 
 #[tokio::test]
@@ -128,10 +132,13 @@ async fn an_ejected_instance_returns() {
 }
 
 #[tokio::test]
-async fn when_every_instance_fails_the_cap_holds_and_some_are_still_tried() {
-    for (instances, cap) in [(4, 2.0), (1, 0.0)] {
+async fn when_every_instance_fails_none_is_ejected_but_by_rule_and_then_the_cap_holds() {
+    let literal = "{consecutive_failures: 5}";
+    for (instances, outlier, cap) in [(4, "on", 0.0), (4, literal, 2.0), (1, literal, 0.0)] {
         let apps = all((0..instances).map(|_| App::answering(500, "its own"))).await;
-        let keys = "balancer: round_robin, circuit_breaker: off, retry: {attempts: 1}";
+        let keys = &format!(
+            "balancer: round_robin, circuit_breaker: off, retry: {{attempts: 1}}, outlier: {outlier}"
+        );
         let sidecar =
             Process::before(&apps.iter().map(|app| app.address).collect::<Vec<_>>(), keys).await;
         for _ in 0..50 {

@@ -252,15 +252,18 @@ async fn rescues_can_be_turned_off() {
 }
 
 #[tokio::test]
-async fn a_rescue_that_fails_does_not_spoil_a_slow_success() {
-    let ((late, gate), failing) = (App::gated("late").await, App::answering(500, "").await);
-    let sidecar =
-        first_then(late.address, failing.address, "retry: {rescue_after: 20ms, attempts: 2}").await;
-    let call = tokio::spawn(sidecar.request("GET", "/svc/").send());
-    eventually!(failing.requests() == 1);
-    sleep(ms(100)).await;
-    gate.set(true);
-    assert_eq!(call.await.unwrap().ok(), "late");
+async fn a_rescue_that_fails_or_is_turned_away_does_not_spoil_a_slow_success() {
+    for status in [500, 400, 401] {
+        let ((late, gate), other) = (App::gated("late").await, App::answering(status, "").await);
+        let sidecar =
+            first_then(late.address, other.address, "retry: {rescue_after: 20ms, attempts: 2}")
+                .await;
+        let call = tokio::spawn(sidecar.request("GET", "/svc/").send());
+        eventually!(other.requests() == 1);
+        sleep(ms(100)).await;
+        gate.set(true);
+        assert_eq!(call.await.unwrap().ok(), "late");
+    }
 }
 
 #[tokio::test]

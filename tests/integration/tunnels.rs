@@ -75,3 +75,26 @@ async fn an_upgrade_joins_the_two_connections() {
     assert!(head.starts_with("HTTP/1.1 101") && head.contains("upgrade: websocket"), "{head}");
     converse(stream).await;
 }
+
+#[tokio::test]
+async fn tunnels_have_a_limit_of_their_own_unless_only_the_one_on_calls_is_set() {
+    let app = App::named("ok").await;
+    for (limits, call) in [
+        ("max_tunnels: 2", 200),
+        ("max_tunnels: 2, max_concurrent: 1", 200),
+        ("max_concurrent: 2", 503),
+    ] {
+        let sidecar = Process::before(&[app.address], &format!("limits: {{{limits}}}")).await;
+        let mut tunnels = Vec::new();
+        for status in [200, 200, 503] {
+            let mut tunnel = raw(sidecar.proxy(), "CONNECT svc:1 HTTP/1.1\r\n\r\n").await;
+            assert!(
+                read_head(&mut tunnel).await.starts_with(&format!("HTTP/1.1 {status}")),
+                "{limits}"
+            );
+            tunnels.push(tunnel);
+        }
+        assert_eq!(sidecar.svc_metric("requests_in_flight").await, 2.0);
+        assert_eq!(sidecar.get("/svc/").await.status, call, "{limits}");
+    }
+}

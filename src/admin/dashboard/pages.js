@@ -14,7 +14,10 @@ function flowCells(flow) {
   const out = Object.keys(flow.out).length;
   const notes = [
     flow.open_circuits > 0 && badge(`circuit open at ${flow.open_circuits}`, "bad"),
+    ...Object.keys(flow.open_operations).slice(0, 2).map((operation) => badge(operation, "bad")),
     out > 0 && badge(`${out} ejected`, "warn"),
+    flow.adaptive_limit > 0 && badge(`overloaded: limit ${number(flow.adaptive_limit)}`, "warn"),
+    ...Object.entries(flow.waits).map(([reason, rate]) => badge(`${number(rate)}/s wait for ${reason}`, "warn")),
     ...Object.entries(flow.lanes).map(([lane, rate]) => badge(`${lane} ${number(rate)}/s`, "lane")),
   ];
   const failures = html("span", { class: isFailing(flow) ? "bad" : "" }, errors(flow));
@@ -82,6 +85,8 @@ export function servicePage({ services, edges, instances }, name, past, wanted) 
   const titles = ["Instance", "Status", "Zone", "Lane", "Weight", "Source", "Metadata"];
   const shown = instances.filter(({ id, address }) => wanted(id, address, name));
   const callers = edges.filter(({ to }) => to === name);
+  const open = Object.entries(service.flow.open_operations);
+  const circuits = table(["Operation", "Sidecars"], open, ([operation, sidecars]) => [operation, number(sidecars)], "");
   return [
     html("h1", {}, name),
     html(
@@ -90,6 +95,7 @@ export function servicePage({ services, edges, instances }, name, past, wanted) 
       section("Latency", "as callers see it", plot(times, [line("p50", "accent", "p50"), line("p99", "warn", "p99")], duration)),
       section("Calls a second", "", plot(times, [line("all", "accent", "rate"), line("failed", "bad", "failed")], number)),
     ),
+    ...(open.length > 0 ? [section("Open circuits", "other operations are not affected", circuits)] : []),
     section("Instances", "", table(titles, shown, cells, "The registry lists none.")),
     mapSection(edges.filter(({ from, to }) => from === name || to === name), services, name),
     section("Callers", "", table(["Caller", ...FLOW_TITLES], callers, ({ from, flow }) => [link(from), ...flowCells(flow)], "None.")),

@@ -2,7 +2,8 @@
 
 /**
  * @typedef {{rate: number, failed: number, p50: number | null, p99: number | null,
- *   lanes: Record<string, number>, open_circuits: number, out: Record<string, number>}} Flow
+ *   lanes: Record<string, number>, open_circuits: number, open_operations: Record<string, number>,
+ *   waits: Record<string, number>, adaptive_limit: number, out: Record<string, number>}} Flow
  * @typedef {{name: string, instances: number | null, up: number | null, flow: Flow}} Service
  * @typedef {{from: string, to: string, flow: Flow}} Edge
  * @typedef {{id: string, address: string, status: string, zone: string | null, lane: string | null,
@@ -63,7 +64,7 @@ export const figure = (title, value, tone = "") =>
 /** @param {Service} service */
 export function toneOf({ up, instances, flow }) {
   if (up === 0 || isFailing(flow)) return "bad";
-  return up !== instances || Object.keys(flow.out).length > 0 ? "warn" : "good";
+  return up !== instances || Object.keys(flow.out).length > 0 || flow.adaptive_limit > 0 ? "warn" : "good";
 }
 
 /**

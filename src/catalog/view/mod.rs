@@ -1,11 +1,13 @@
 //! The catalog as the admin API and the metrics show it. Looking never activates a service.
 
 mod explained;
+mod guards;
 mod scrape;
 
 use std::{collections::HashMap, sync::atomic::Ordering::Relaxed, time::Instant};
 
 pub use explained::{candidates, policy};
+pub use guards::{Circuits, Prospect, limit_in_force, prospect};
 pub use scrape::metrics;
 use serde_json::{Value, json};
 
@@ -35,7 +37,10 @@ pub fn service(service: &Service) -> Value {
         "name": service.spec.name.as_str(),
         "source": if service.spec.origin == Origin::Rules { "rules" } else { "registry" },
         "balancer": service.spec.policy.balancer.name(),
-        "circuit": service.whole().circuit(now),
+        "circuit": guards::circuit(service, now),
+        "open_circuits": Circuits::of(service, now).operations,
+        "waits": guards::waits(service),
+        "adaptive_limit": guards::adaptive_limit(service, now),
         "instances": instances,
         "history": service.metrics.history.to_json(),
     })
@@ -107,6 +112,6 @@ pub fn hosts(service: &Service, masks: bool) -> Value {
 /// The rules in force, and what each source last sent.
 pub fn rules(catalog: &Catalog) -> Value {
     let layers = catalog.layers.lock();
-    let source = &catalog.snapshot().rules.source;
+    let source = &catalog.snapshot().rules.with_defaults();
     json!({"version": rules::version(source), "sources": layers.to_json(), "rules": rules::to_masked_json(source)})
 }

@@ -2,6 +2,7 @@
 
 use std::{collections::BTreeMap, time::Instant};
 
+use super::guards::{Circuits, limit_in_force};
 use crate::{
     catalog::Catalog,
     observe::{Exposition, Gauges},
@@ -16,12 +17,15 @@ pub fn metrics(catalog: &Catalog) -> String {
     let services = by_name.into_iter().map(|(name, service)| {
         let ejected = service.endpoints.iter().filter(|e| e.ejection(now).is_some()).count();
         let (in_flight, queued) = service.scopes.calls();
+        let circuits = Circuits::of(service, now);
         let gauges = Gauges {
             in_flight,
             queued,
             endpoints: service.endpoints.len() as u64,
             ejected: ejected as u64,
-            circuit_open: service.has_open_circuit(now),
+            circuit_open: circuits.any,
+            open_operations: circuits.operations.into_keys().collect(),
+            adaptive_limit: limit_in_force(service, now),
         };
         (name, &*service.metrics, gauges)
     });

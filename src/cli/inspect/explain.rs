@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use clap::Args;
 use serde_json::{Value, json};
 
-use super::text::{items, pairs, plain, table};
+use super::text::{adaptive_limit, awaited, items, pairs, plain, table};
 use crate::cli::{
     Ended,
     remote::Admin,
@@ -71,6 +71,11 @@ fn render(answer: &Value, all_keys: bool) -> String {
         [("Path", "path"), ("Lane", "lane"), ("Route", "route"), ("Circuit", "circuit")]
     {
         out += &format!("\n{title:8} {}", plain(&answer[key]));
+    }
+    out += &format!("\nCall     {}", plain(&answer["operation"]));
+    out.extend(adaptive_limit(&answer["adaptive_limit"]).map(|line| format!("\nLimit    {line}")));
+    if !answer["wait"].is_null() {
+        out += &format!("\nWait     for {}", awaited(&plain(&answer["wait"])));
     }
     let is_telling = |key: &&Value| {
         all_keys || key["from"] != "built in" || MAIN_KEYS.iter().any(|main| key["key"] == *main)

@@ -10,7 +10,7 @@ use clap::Args;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::{Value, json};
 
-use super::text::{items, millis, pairs, plain, table};
+use super::text::{adaptive_limit, awaited, items, millis, pairs, plain, table};
 use crate::{
     cli::{Ended, remote::Admin, values::Switch},
     model::ServiceName,
@@ -114,6 +114,7 @@ fn render(status: &Value, with_history: bool) -> String {
             plain(&service["circuit"]),
             plain(&service["balancer"])
         );
+        out += &table(guards(service));
         out += &table(
             [COLUMNS.map(String::from).into()]
                 .into_iter()
@@ -135,6 +136,20 @@ fn render(status: &Value, with_history: bool) -> String {
         out += "\nNo service is known.\n";
     }
     out
+}
+
+/// What stands between calls and the service now, or has lately.
+fn guards(service: &Value) -> impl Iterator<Item = Vec<String>> {
+    let circuits = pairs(&service["open_circuits"])
+        .map(|(operation, circuit)| ("Circuit", format!("{} for {operation}", plain(circuit))));
+    let limit = adaptive_limit(&service["adaptive_limit"]).map(|line| ("Limit", line));
+    let waits = pairs(&service["waits"]).map(|(reason, calls)| {
+        (
+            "Waiting",
+            format!("{} now and {} so far, for {}", calls["now"], calls["total"], awaited(&reason)),
+        )
+    });
+    circuits.chain(limit).chain(waits).map(|(title, line)| vec![title.into(), line])
 }
 
 fn app(app: &Value) -> String {

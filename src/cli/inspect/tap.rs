@@ -145,6 +145,9 @@ fn render(call: &Value) -> String {
             out += &format!("  {key}={}", plain(&call[key]));
         }
     }
+    out.extend(
+        pairs(&call["waited"]).map(|(reason, ms)| format!("  waited {} for {reason}", millis(ms))),
+    );
     let stages: Vec<_> =
         pairs(&call["stages"]).map(|(name, at)| format!("{name} at {}", millis(at))).collect();
     out.extend((!stages.is_empty()).then(|| format!("\n    {}", stages.join(", "))));

@@ -31,6 +31,29 @@ pub fn millis(value: &Value) -> String {
     value.as_f64().map_or("-".into(), |ms| format!("{ms:.1} ms"))
 }
 
+/// What calls wait for, by the reason's name.
+pub fn awaited(reason: &str) -> &str {
+    match reason {
+        "instance" => "an instance to come back",
+        "limit" => "a place under the limits in the rules",
+        "capacity" => "the overloaded service to have room",
+        other => other,
+    }
+}
+
+/// A line on the adaptive limit, if there is one.
+pub fn adaptive_limit(limit: &Value) -> Option<String> {
+    let state = match (limit["in_force"].as_bool()?, limit["shedding"] == true) {
+        (true, true) => "more calls wait briefly or are refused",
+        (true, false) => "more calls wait",
+        (false, _) => "the overload is over",
+    };
+    Some(format!(
+        "{} calls at once, for about {} a second; {state}",
+        limit["calls"], limit["per_second"]
+    ))
+}
+
 /// Indented, with columns as wide as they need to be.
 pub fn table(rows: impl IntoIterator<Item = Vec<String>>) -> String {
     let rows: Vec<_> = rows.into_iter().collect();

@@ -10,7 +10,7 @@ use tokio::{sync::mpsc, time::sleep};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
-    catalog::{Catalog, Service},
+    catalog::{Catalog, Service, view},
     observe::{Observers, Tap, TapFilter},
     proto::{self, ServiceTraffic, sidecar_message::Kind},
 };
@@ -94,6 +94,8 @@ async fn tell_traffic(catalog: Arc<Catalog>, outbox: mpsc::Sender<Kind>) {
 fn so_far(service: &Service) -> ServiceTraffic {
     let (calls, now) = (&service.metrics.calls, Instant::now());
     let out = service.endpoints.iter().filter(|endpoint| !endpoint.is_in_service(now));
+    let circuits = view::Circuits::of(service, now);
+    let waits = service.metrics.waits().filter(|(_, waits)| waits.total() > 0);
     ServiceTraffic {
         service: service.spec.name.to_string(),
         failed: calls
@@ -103,18 +105,21 @@ fn so_far(service: &Service) -> ServiceTraffic {
             .sum(),
         latencies: calls.latencies().collect(),
         lanes: service.metrics.lanes(),
-        circuit_open: service.has_open_circuit(now),
+        circuit_open: circuits.any,
+        open_operations: circuits.operations.into_keys().map(String::from).collect(),
+        waits: waits.map(|(reason, waits)| (reason.as_str().into(), waits.total())).collect(),
+        adaptive_limit: view::limit_in_force(service, now),
         out: out.take(MAX_OUT).map(|endpoint| endpoint.instance.address.to_string()).collect(),
     }
 }
 
 fn less(mut total: ServiceTraffic, before: ServiceTraffic) -> ServiceTraffic {
     let latencies = total.latencies.iter_mut().zip(before.latencies);
-    let lanes = total
-        .lanes
-        .iter_mut()
-        .map(|(lane, count)| (count, before.lanes.get(lane).copied().unwrap_or(0)));
-    for (count, earlier) in latencies.chain(lanes).chain([(&mut total.failed, before.failed)]) {
+    let maps = [(&mut total.lanes, &before.lanes), (&mut total.waits, &before.waits)];
+    let named = maps.into_iter().flat_map(|(counts, earlier)| {
+        counts.iter_mut().map(|(name, count)| (count, earlier.get(name).copied().unwrap_or(0)))
+    });
+    for (count, earlier) in latencies.chain(named).chain([(&mut total.failed, before.failed)]) {
         *count = count.saturating_sub(earlier);
     }
     total

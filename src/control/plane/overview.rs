@@ -17,7 +17,12 @@ struct Flow {
     failed: f64,
     latencies: [f64; BUCKETS.len() + 1],
     lanes: BTreeMap<String, f64>,
+    waits: BTreeMap<String, f64>,
     open_circuits: usize,
+    /// Each operation, with how many sidecars have its circuit open.
+    open_operations: BTreeMap<String, usize>,
+    /// Calls at once.
+    adaptive_limit: u64,
     /// Each address, with how many sidecars avoid it.
     out: BTreeMap<String, usize>,
 }
@@ -29,11 +34,20 @@ impl Flow {
             .iter_mut()
             .zip(&traffic.latencies)
             .for_each(|(sum, count)| *sum += *count as f64 / seconds);
-        for (lane, count) in traffic.lanes.iter().filter(|(_, count)| **count > 0) {
-            *self.lanes.entry(lane.clone()).or_default() += *count as f64 / seconds;
+        for (rates, counts) in
+            [(&mut self.lanes, &traffic.lanes), (&mut self.waits, &traffic.waits)]
+        {
+            for (name, count) in counts.iter().filter(|(_, count)| **count > 0) {
+                *rates.entry(name.clone()).or_default() += *count as f64 / seconds;
+            }
         }
+        self.adaptive_limit = self.adaptive_limit.saturating_add(traffic.adaptive_limit);
         self.open_circuits += usize::from(traffic.circuit_open);
-        traffic.out.iter().for_each(|address| *self.out.entry(address.clone()).or_default() += 1);
+        for (sidecars, names) in
+            [(&mut self.out, &traffic.out), (&mut self.open_operations, &traffic.open_operations)]
+        {
+            names.iter().for_each(|name| *sidecars.entry(name.clone()).or_default() += 1);
+        }
     }
 
     fn to_json(&self) -> Value {
@@ -44,6 +58,9 @@ impl Flow {
             "p99": quantile(&self.latencies, 0.99),
             "lanes": self.lanes,
             "open_circuits": self.open_circuits,
+            "open_operations": self.open_operations,
+            "waits": self.waits,
+            "adaptive_limit": self.adaptive_limit,
             "out": self.out,
         })
     }

@@ -18,7 +18,7 @@ use super::{
     patient::Patience,
 };
 use crate::{
-    catalog::Endpoint,
+    catalog::{Endpoint, Subject},
     model::Lane,
     route::{self, Facts},
     rules::{Policy, Protocol},
@@ -111,6 +111,13 @@ impl Call {
     pub fn facts(&self) -> Facts<'_> {
         let Self { method, target, headers, client, original, .. } = self;
         Facts { method, target, headers, authority: original.0.authority(), client: *client }
+    }
+
+    /// Its path is the one that routes see, before any rewrite.
+    pub fn subject(&self, key: Option<u64>) -> Subject<'_> {
+        let Self { method, original: (uri, prefix), upgrade, .. } = self;
+        let (path, query) = (&uri.path()[*prefix..], uri.query());
+        Subject { method, path, query, key, is_tunnel: upgrade.is_some() }
     }
 
     /// Puts the lane's mark on the call, and takes off a pin, which is for this hop only.

@@ -149,7 +149,7 @@ async fn shake_hands(
 
 async fn serve_tunnel(peer: Rc<Peer>, mut stream: TlsStream<TcpStream>, awaits_word: bool) {
     let Ok((target, grant)) = Grant::ask(&peer, None) else { return };
-    match tunnel::dial(&target, None, &mut Passport::default()).await {
+    match tunnel::dial(&peer.worker.catalog, &target, None, &mut Passport::default()).await {
         Ok(_) if awaits_word && accept_tunnel(&mut stream).await.is_err() => {}
         Ok((app, hold)) => tunnel::relay(stream, app, hold, Some(grant)).await,
         Err(fault) => tracing::debug!(cause = fault.cause(), "closed an inbound tunnel"),

@@ -1,4 +1,4 @@
-//! A circuit breaker: stop calling a service that mostly fails, and let a few calls test it.
+//! A circuit breaker: stop making calls that mostly fail, and let a few calls test the way.
 
 #[cfg(test)]
 mod tests;
@@ -119,6 +119,14 @@ impl Breaker {
             self.enter(State::Open { until: now + rule.open_for });
             Circuit::Open
         })
+    }
+
+    pub fn close(&mut self) {
+        self.enter(State::Closed);
+    }
+
+    pub fn is_closed(&self) -> bool {
+        matches!(self.state, State::Closed)
     }
 
     pub fn circuit(&self, rule: &rules::Breaker, now: Instant) -> Circuit {

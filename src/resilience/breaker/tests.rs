@@ -14,7 +14,7 @@ struct Bench {
 
 impl Bench {
     fn new(keys: &str) -> Self {
-        let rule = policy(&format!("circuit_breaker: {{{keys}}}")).breaker;
+        let rule = policy(&format!("circuit_breaker: {{scope: service, {keys}}}")).breaker;
         Self { breaker: Breaker::default(), rule, now: Instant::now() }
     }
 

@@ -1,8 +1,11 @@
+use std::time::{Duration, Instant};
+
 use proptest::prelude::*;
 
-use super::*;
+use super::{compare::Tally, *};
 use crate::{
-    rules::tests::policy,
+    resilience::operation::Table,
+    rules::{Outlier, tests::policy},
     testing::{ms, seeded},
 };
 
@@ -10,24 +13,95 @@ fn rule(keys: &str) -> Outlier {
     policy(&format!("outlier: {{{keys}}}")).outlier.unwrap()
 }
 
+/// Of an operation that usually takes 10 ms, and seldom fails.
 fn tally(successes: u32, failures: u32, millis: u64) -> Tally {
-    Tally { successes, failures, success_latency: ms(millis) * successes }
+    tally_of((0.01, 10), successes, failures, millis)
+}
+
+fn tally_of((rate, usual): (f64, u64), successes: u32, failures: u32, millis: u64) -> Tally {
+    let mut tally = Tally::default();
+    (0..successes + failures).for_each(|call| tally.count(call >= successes, rate));
+    (0..successes).for_each(|_| tally.time(ms(millis).as_secs_f64(), ms(usual).as_secs_f64()));
+    tally
+}
+
+/// Plays attempts such as `a-`: its operation, any id, and whether the instance failed it (`-`) or served
+/// it (`+`). A capital is a peer's. Returns at which of its own failures the instance is ejected.
+fn ejected_at(record: &mut Record, keys: &str, script: &str, now: Instant) -> Option<usize> {
+    let (mut table, rule, mut failures) = (Table::default(), rule(keys), 0);
+    script.split_whitespace().find_map(|step| {
+        let (is_own, failed) = (step == step.to_lowercase(), step.ends_with('-'));
+        let call = &table.call("GET", &step[..1].to_lowercase(), Some(&step[1..step.len() - 1]));
+        let operation = &call.operation;
+        operation.state.lock().attempts.note(is_own.into(), call.url, failed);
+        let attempts = operation.state.lock().attempts;
+        let (latency, usual_latency, was_doomed) = (ms(1), 0.001, false);
+        let verdict = Verdict {
+            failed,
+            latency,
+            call,
+            attempts,
+            usual_latency,
+            was_doomed,
+            is_presumed: false,
+        };
+        failures += usize::from(is_own && failed);
+        (is_own && record.note(&rule, verdict, now)).then_some(failures)
+    })
+}
+
+fn ejected_by(keys: &str, pattern: &str) -> Option<usize> {
+    ejected_at(&mut Record::default(), keys, &format!("{pattern} ").repeat(100), Instant::now())
 }
 
 #[test]
-fn five_failures_in_a_row_eject_and_a_success_starts_the_count_over() {
-    let (mut record, rule, now) = (Record::default(), rule(""), Instant::now());
-    let calls = [true, true, true, true, false, true, true, true, true, true];
-    assert_eq!(calls.iter().position(|failed| record.note(&rule, *failed, ms(1), now)), Some(9));
+fn five_failures_in_a_row_of_what_peers_serve_eject_and_a_success_starts_the_count_over() {
+    assert_eq!(ejected_by("", "a- A+"), Some(5));
+    assert_eq!(ejected_by("", "a1- A2+ a3- A4+"), Some(5));
+    assert_eq!(ejected_by("", "a- A+ b- B+"), Some(5));
+    assert_eq!(ejected_by("", "a- A+ a- a- a- b+"), None);
+}
+
+#[test]
+fn failing_what_no_peer_serves_ejects_only_by_rule() {
+    for pattern in ["a-", "a- A-", "a- A- B+", "a13- A14+"] {
+        assert_eq!(ejected_by("", pattern), None, "{pattern}");
+        assert_eq!(ejected_by("consecutive_failures: 5", pattern), Some(5), "{pattern}");
+    }
+}
+
+#[test]
+fn the_more_its_peers_fail_too_the_longer_the_streak_must_be() {
+    assert_eq!(ejected_by("", "a- A+ A+ A-"), Some(16));
+    assert_eq!(ejected_by("", "a- A+ A-"), Some(25));
 }
 
 #[test]
 fn failures_during_an_ejection_do_not_count_against_the_return() {
-    let (mut record, rule, now) = (Record::default(), rule(""), Instant::now());
-    let back = now + record.eject(&rule, Reason::ConsecutiveFailures, now);
-    assert!(!(0..10).any(|_| record.note(&rule, true, ms(1), now)));
+    let (mut record, now) = (Record::default(), Instant::now());
+    let back = now + record.eject(&rule(""), Reason::ConsecutiveFailures, now);
+    assert_eq!(ejected_at(&mut record, "", &"a- A+ ".repeat(10), now), None);
     assert_eq!(record.ejection(back), None);
-    assert!(!record.note(&rule, true, ms(1), back));
+    assert_eq!(ejected_at(&mut record, "", &"a- A+ ".repeat(10), back), Some(5));
+}
+
+#[test]
+fn an_instance_that_gets_a_bad_operations_calls_is_an_outlier_only_by_rule() {
+    let [plain, failing, slow] =
+        [tally(100, 0, 10), tally_of((0.5, 10), 50, 50, 10), tally_of((0.0, 900), 100, 0, 900)];
+    let tallies = [plain, plain, plain, failing, slow];
+    assert_eq!(compare(&rule(""), &tallies), []);
+    let literal = rule("success_rate_gap: 20, latency_factor: 5");
+    assert_eq!(compare(&literal, &tallies), [(3, Reason::SuccessRate), (4, Reason::Latency)]);
+}
+
+#[test]
+fn neither_bad_luck_nor_one_long_call_makes_an_outlier() {
+    let flaky = |successes| tally_of((0.5, 10), successes, 20 - successes, 10);
+    assert_eq!(compare(&rule(""), &[flaky(12), flaky(11), flaky(6)]), []);
+    let mut held_up = tally(30, 0, 10);
+    held_up.time(8.0, 0.01);
+    assert_eq!(compare(&rule(""), &[tally(30, 0, 10), held_up]), []);
 }
 
 #[test]

@@ -68,7 +68,13 @@ impl App {
     where
         F: Future<Output = ()> + Send + 'static,
     {
-        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        Self::on(TcpListener::bind("127.0.0.1:0").await.unwrap(), serve)
+    }
+
+    fn on<F>(listener: TcpListener, serve: impl Fn(TcpStream) -> F + Send + 'static) -> Self
+    where
+        F: Future<Output = ()> + Send + 'static,
+    {
         let address = listener.local_addr().unwrap();
         let (connections, open) = (Arc::new(AtomicUsize::new(0)), Arc::new(()));
         let (counted, opened) = (Arc::clone(&connections), Arc::clone(&open));
@@ -159,16 +165,7 @@ impl App {
     /// Passes connections on to wherever `target` points at the time, so that a server can be
     /// replaced at one address.
     pub async fn relay(target: Shared<SocketAddr>) -> Self {
-        Self::raw(move |mut stream| {
-            let target = target.get();
-            async move {
-                if let Ok(mut upstream) = TcpStream::connect(target).await {
-                    let _ = upstream.set_nodelay(true);
-                    let _ = tokio::io::copy_bidirectional(&mut stream, &mut upstream).await;
-                }
-            }
-        })
-        .await
+        Self::raw(move |stream| pass_on(stream, target.get())).await
     }
 
     pub fn requests(&self) -> usize {
@@ -182,6 +179,13 @@ impl App {
 
     pub fn open_connections(&self) -> usize {
         Arc::strong_count(&self.open) - 2
+    }
+}
+
+async fn pass_on(mut stream: TcpStream, target: SocketAddr) {
+    if let Ok(mut upstream) = TcpStream::connect(target).await {
+        let _ = upstream.set_nodelay(true);
+        let _ = tokio::io::copy_bidirectional(&mut stream, &mut upstream).await;
     }
 }
 
@@ -223,11 +227,18 @@ pub async fn echo(request: Request<Incoming>) -> Response<AnyBody> {
 /// An address that refuses connections, and that nothing else can take while this lives.
 pub struct Dead {
     pub address: SocketAddr,
-    _socket: TcpSocket,
+    socket: TcpSocket,
+}
+
+impl Dead {
+    /// From now on it passes connections on to `target`.
+    pub fn revive(self, target: SocketAddr) -> App {
+        App::on(self.socket.listen(1024).unwrap(), move |stream| pass_on(stream, target))
+    }
 }
 
 pub fn dead() -> Dead {
     let socket = TcpSocket::new_v4().unwrap();
     socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
-    Dead { address: socket.local_addr().unwrap(), _socket: socket }
+    Dead { address: socket.local_addr().unwrap(), socket }
 }

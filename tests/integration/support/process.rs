@@ -135,6 +135,14 @@ impl Process {
         Call::new(self.address("status-listen"), "GET", path).send().await
     }
 
+    /// Runs a command against its admin port: the exit code, and the output with single spaces.
+    pub async fn ask(&self, line: &str) -> (i32, String) {
+        let command = outrigger(&format!("{line} --admin {}", self.address("admin-listen")));
+        let (code, output, error) = finished(command).await;
+        let printed = output + &error;
+        (code, printed.split(' ').filter(|word| !word.is_empty()).collect::<Vec<_>>().join(" "))
+    }
+
     /// A series' value, or 0 if there is none.
     pub async fn metric(&self, series: &str) -> f64 {
         value_of(&self.status("/metrics").await.body, series)
@@ -193,6 +201,11 @@ impl Drop for Process {
             assert!(!self.logged("panicked"), "{:#?}", self.log.get());
         }
     }
+}
+
+#[track_caller]
+pub fn assert_shows(output: &str, parts: &[&str]) {
+    parts.iter().for_each(|part| assert!(output.contains(part), "no {part:?} in\n{output}"));
 }
 
 /// The value of `outrigger_<series>` in a scrape, or 0.

@@ -1,0 +1,34 @@
+//! Telling an id in a path by its look.
+
+const LONGEST_NAME: usize = 64;
+
+/// It says no when in doubt: the table still finds out an id that looks like a name, while two
+/// names that are taken for ids would be judged as one.
+pub fn looks_like_id(segment: &str) -> bool {
+    let (mut letters, mut digits, mut changes) = (0, 0, 0);
+    // Whether the byte before was a digit, if it was a digit or a letter.
+    let mut before = None;
+    let mut bytes = segment.bytes();
+    while let Some(byte) = bytes.next() {
+        let is_digit = match byte {
+            b'a'..=b'z' | b'A'..=b'Z' => Some(false),
+            b'0'..=b'9' => Some(true),
+            b'@' | b'=' => return true,
+            b'%' if [bytes.next(), bytes.next()] == [Some(b'4'), Some(b'0')] => return true,
+            // A letter of another script, or part of one.
+            b'%' | 0x80.. => {
+                letters += 1;
+                None
+            }
+            _ => None,
+        };
+        letters += usize::from(is_digit == Some(false));
+        digits += usize::from(is_digit == Some(true));
+        changes += usize::from(before.is_some() && is_digit.is_some() && before != is_digit);
+        before = is_digit;
+    }
+    (digits > 0 && letters == 0)
+        || (changes >= 3 && segment.len() >= 6)
+        || digits >= 8
+        || letters + digits > LONGEST_NAME
+}

@@ -6,7 +6,20 @@ import resource
 import subprocess
 import sys
 
-from . import cost, deploy, faults, footprint, idle, layout, mtls, protocols, scale, streams, system
+from . import (
+    cost,
+    deploy,
+    faults,
+    footprint,
+    idle,
+    layout,
+    mtls,
+    protocols,
+    scale,
+    streams,
+    system,
+    trouble,
+)
 from .proxies import PROXIES
 
 SUITES = (
@@ -18,6 +31,7 @@ SUITES = (
     "idle",
     "mtls",
     "faults",
+    "trouble",
     "streams",
     "deploy",
     "footprint",
@@ -64,6 +78,8 @@ def main() -> None:
         cost.run("Mutual TLS", mtls.CHAINS, options.rounds or 9, options.seconds)
     if options.suite in (None, "faults"):
         faults.run(options.only, options.rounds or 2)
+    if options.suite in (None, "trouble"):
+        trouble.run(options.only)
     if options.suite in (None, "streams"):
         streams.run(options.only)
     if options.suite in (None, "deploy"):

@@ -7,7 +7,7 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 PROXY_CORE, LOAD_CORE = [*sorted(os.sched_getaffinity(0)), 0][:2]
@@ -30,7 +30,7 @@ def serving(command: Sequence[str], core: int, port: int) -> Iterator[subprocess
     """Runs a server on one core, from when its port is open until the block ends."""
     with tempfile.TemporaryFile() as log:
         pinned = ["taskset", "--cpu-list", str(core), *command]
-        process = subprocess.Popen(pinned, stdout=log, stderr=log)
+        process = subprocess.Popen(pinned, stdout=log, stderr=log, process_group=0)
         try:
             deadline = time.monotonic() + 120
             while not is_open(port):
@@ -40,7 +40,8 @@ def serving(command: Sequence[str], core: int, port: int) -> Iterator[subprocess
                 time.sleep(0.002)
             yield process
         finally:
-            process.send_signal(signal.SIGKILL)
+            with suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
             process.wait()
 
 

@@ -4,6 +4,7 @@ import json
 import os
 import random
 import re
+import signal
 import socket
 import subprocess
 import threading
@@ -86,10 +87,12 @@ def statuses(eureka, app, headers=None):
 class Process:
     """A running program, and the lines that it has printed."""
 
-    def __init__(self, *command):
-        self.lines = []
+    def __init__(self, *command, group=False):
+        """With `group`, its children are killed with it."""
+        self.lines, self.group = [], group
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
-        self.popen = subprocess.Popen([str(word) for word in command], text=True, **pipes)
+        words = [str(word) for word in command]
+        self.popen = subprocess.Popen(words, text=True, start_new_session=group, **pipes)
         threading.Thread(target=self._read, daemon=True).start()
 
     def _read(self):
@@ -107,6 +110,8 @@ class Process:
         return eventually(search, patience)
 
     def kill(self):
+        if self.group and self.popen.poll() is None:
+            os.killpg(self.popen.pid, signal.SIGKILL)
         self.popen.kill()
         self.popen.wait()
         print("".join(self.lines[-20:]))

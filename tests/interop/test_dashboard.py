@@ -4,6 +4,8 @@ import json
 import os
 import shutil
 import threading
+import uuid
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from urllib.parse import quote, urlsplit
 
@@ -81,6 +83,36 @@ def test_names_and_metadata_stay_text_and_a_rejection_has_its_reason(mesh, page)
     page.get_by_role("link", name="Sidecars").click()
     expect(page.get_by_role("row").filter(has_text="rejected")).to_contain_text(markup)
     shoot(page, "sidecars")
+
+
+def test_it_names_the_operation_whose_circuit_is_open_and_why_calls_wait(mesh, page):
+    control = mesh.control()
+    register(control, "away", 1)
+    sidecar, over = mesh.sidecar("--control", control.address()), threading.Event()
+    page.goto(control.url("/#/service/away", "http-listen"))
+    expect(page.get_by_role("heading", name="Callers", exact=True)).to_be_visible()
+
+    def call():
+        while not over.wait(0.02):
+            http(sidecar.url("/away/orders/42/a&amp"))
+
+    rules = {"defaults": {"retry": {"wait_for_instance": "1h"}, "timeout": "500ms"}}
+    waiter = mesh.sidecar("--control", control.address(), "--rules", mesh.rules(rules))
+
+    def wait():
+        while not over.is_set():
+            http(waiter.url(f"/away/{uuid.uuid4().hex[:4]}x"))
+
+    with ThreadPoolExecutor() as pool:
+        pool.submit(call), pool.submit(wait)
+        try:
+            expect(
+                page.get_by_role("cell", name="GET /orders/{}/a&amp", exact=True)
+            ).to_be_visible()
+            expect(page.get_by_text("/s wait for instance")).to_be_visible()
+            shoot(page, "circuits")
+        finally:
+            over.set()
 
 
 def test_of_500_services_the_one_in_trouble_comes_first_and_any_can_be_found(mesh, page):

@@ -2,6 +2,7 @@
 
 import queue
 import threading
+import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
@@ -17,11 +18,12 @@ class Server:
         methods = {
             "Unary": grpc.unary_unary_rpc_method_handler(self.unary),
             "Hang": grpc.unary_stream_rpc_method_handler(self.hang),
+            "Watch": grpc.unary_stream_rpc_method_handler(self.watch),
             "Spell": grpc.unary_stream_rpc_method_handler(lambda m, _: (bytes([b]) for b in m)),
             "Join": grpc.stream_unary_rpc_method_handler(lambda messages, _: b"".join(messages)),
             "Shout": grpc.stream_stream_rpc_method_handler(lambda ms, _: (m.upper() for m in ms)),
         }
-        self.server = grpc.server(ThreadPoolExecutor(8))
+        self.server = grpc.server(ThreadPoolExecutor(32))
         self.server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler("t.T", methods)])
         self.port = self.server.add_insecure_port("127.0.0.1:0")
         self.server.start()
@@ -31,6 +33,10 @@ class Server:
             context.abort(grpc.StatusCode.INTERNAL, "broken ✗")
         context.set_trailing_metadata([("left", str(context.time_remaining())), ("x-bin", message)])
         return self.name
+
+    def watch(self, message, _):
+        time.sleep(float(message))
+        yield b"event"
 
     def hang(self, _, context):
         context.add_callback(self.cancelled.set)
@@ -113,3 +119,12 @@ def test_the_sidecars_own_error_is_a_status_with_its_cause(mesh):
         error = failure(lambda: channel.unary_unary("/t.T/Unary")(b""))
     assert error.code() == grpc.StatusCode.UNIMPLEMENTED
     assert 'no service is called "nobody"' in error.details()
+
+
+def test_watches_that_are_quiet_for_over_a_minute_get_their_first_event(mesh, servers):
+    with open_channel(mesh.before(*(server.port for server in servers))) as channel:
+        watch = channel.unary_stream("/t.T/Watch")
+        assert [list(watch(b"0")) for _ in range(5)] == [[b"event"]] * 5
+        quiet = [watch(b"65", timeout=deadline) for deadline in [None, 120] * 12]
+        assert [list(one) for one in quiet] == [[b"event"]] * 24
+        assert list(watch(b"0")) == [b"event"]

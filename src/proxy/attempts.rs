@@ -15,7 +15,7 @@ use super::{
     call::Call,
     deadlines::{Deadlines, Limit},
     exchange::{self, Answer, Failure},
-    fault::Fault,
+    fault::{self, Fault},
     inbound::UNSENT,
     pool::Pool,
     waits,
@@ -48,6 +48,8 @@ pub async fn run(
     let ending = first.run(passport, now).await;
     let cause_in = |ending: &Ending| {
         let cause = match ending {
+            // A sidecar that sheds calls is there, and more tries would only add to its load.
+            Ok((answer, ..)) if fault::is_refusal_for_load(answer.response.headers()) => None,
             Ok((answer, lease, _)) => is_unsent(answer, lease).then_some(Unreached::Away),
             Err(fault) => fault.unreached(),
         };
@@ -269,6 +271,9 @@ impl<'a> Attempts<'a> {
             self.note(&attempt, outcome, None, now);
         }
         self.tried.add(&attempt.lease, outcome);
+        if failure.setback != Setback::NotSent {
+            self.forget_unsent(now);
+        }
         let cause = format!("{}: {}", attempt.lease.endpoint().instance.address, failure.cause);
         self.last_fault = Some(
             Fault::new(failure.category, self.target, cause).with_unreached(failure.unreached),
@@ -385,6 +390,7 @@ impl<'a> Attempts<'a> {
                 attempt.lease.settle(outcome, now);
             }
             self.note(&attempt, outcome, None, now);
+            self.forget_unsent(now);
             cause = format!("{}: {cause}", attempt.lease.endpoint().instance.address);
         }
         let fault = Fault::new(Category::Timeout, self.target, cause);
@@ -407,6 +413,13 @@ impl<'a> Attempts<'a> {
             if let Some(attempt) = self.running[slot].take() {
                 self.note(&attempt, Outcome::Cancelled, None, now);
             }
+        }
+    }
+
+    /// An app may have got the call by now, so an earlier word that none did must not be its answer.
+    fn forget_unsent(&mut self, now: Instant) {
+        if self.held.as_ref().is_some_and(|held| is_unsent(&held.0, &held.1)) {
+            self.discard_held(now);
         }
     }
 

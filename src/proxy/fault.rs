@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use http::{HeaderValue, Response, StatusCode, header};
+use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, header};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use serde_json::json;
 
@@ -19,6 +19,12 @@ use crate::{
 const MAX_NAME_SHOWN: usize = 100;
 const OVER_CAPACITY_HINT: &str = "add instances or workers; `outrigger status` shows its capacity";
 const GRPC_MESSAGE: &AsciiSet = &CONTROLS.add(b'%');
+static ERROR: HeaderName = HeaderName::from_static("x-outrigger-error");
+
+/// Whether a response with these headers is a sidecar's `overloaded`.
+pub fn is_refusal_for_load(headers: &HeaderMap) -> bool {
+    headers.get(&ERROR).is_some_and(|error| error == Category::Overloaded.as_str())
+}
 
 /// Boxed, since it travels in the `Result` of every call.
 #[derive(Clone, Debug)]
@@ -200,7 +206,7 @@ impl Fault {
         response.extensions_mut().insert(Verdict { category: *category, cause: cause.clone() });
         let headers = response.headers_mut();
         headers.insert(header::CONTENT_TYPE, HeaderValue::from_static(content_type));
-        headers.insert("x-outrigger-error", HeaderValue::from_static(category.as_str()));
+        headers.insert(&ERROR, HeaderValue::from_static(category.as_str()));
         if let Some(wait) = retry_after {
             headers.insert(header::RETRY_AFTER, (wait.as_secs_f64().ceil() as u64).into());
         }

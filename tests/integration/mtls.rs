@@ -247,6 +247,7 @@ async fn a_post_that_one_app_never_got_goes_to_another() {
     let first = tokio::spawn(caller.request("GET", "/orders/").send());
     eventually!(limited.metric("inbound_requests_in_flight{service=\"orders\"}").await == 1.0);
     assert_eq!(caller.request("POST", "/orders/").send().await.error(), (503, "overloaded"));
+    assert_eq!(caller.metric(r#"waits_total{service="orders",reason="instance"}"#).await, 0.0);
     gate.set(true);
     first.await.unwrap().ok();
 
@@ -263,6 +264,27 @@ async fn a_post_that_one_app_never_got_goes_to_another() {
     for _ in 0..6 {
         assert_eq!(caller.request("POST", "/orders/").body("x").send().await.ok(), "busy");
     }
+}
+
+#[tokio::test]
+async fn a_post_that_one_app_never_got_and_another_lost_is_not_sent_again() {
+    let (mesh, gone, resetting) =
+        (Mesh::start().await, App::named("gone").await, App::resetting().await);
+    let flags = mesh.flags("orders").replace("--health-interval 50ms", "--health-interval 1h");
+    let own = format!("{flags} {} --inbound-listen 127.0.0.1:0", as_service("orders", &gone));
+    let provider = Process::sidecar(&own).await;
+    eventually!(provider.logged(r#""registered","status":"UP""#));
+    drop(gone);
+    mesh.registry.register(&instance("orders", resetting.address)).await;
+    let keys = "balancer: round_robin, circuit_breaker: off, outlier: off";
+    let caller = mesh.caller("cart", &for_orders(keys), 2).await;
+    let mut was_turned_away = false;
+    for calls in 1..=4 {
+        let got = caller.request("POST", "/orders/").debug().send().await;
+        assert_eq!((got.error(), resetting.connections()), ((502, "upstream_reset"), calls));
+        was_turned_away |= got.outcomes().len() == 2;
+    }
+    assert!(was_turned_away);
 }
 
 #[tokio::test]

@@ -53,6 +53,10 @@ impl Scopes {
         self.0.lock().values().cloned().collect()
     }
 
+    pub fn each_outage(&self, change: impl Fn(&mut Outage)) {
+        self.all().iter().for_each(|scope| change(&mut scope.guards.lock().outage));
+    }
+
     /// The calls and tunnels in flight, and the calls that wait for a place, over all scopes.
     pub fn calls(&self) -> (u64, u64) {
         let (mut active, mut queued, mut held) = (0, 0, 0);

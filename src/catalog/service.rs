@@ -13,7 +13,7 @@ use crate::{
     balance::{Balancer, Member},
     model::{Category, Instance, Instances, Lane, ServiceName, Status, unix_millis},
     observe::{Calls, ServiceMetrics},
-    resilience::outlier,
+    resilience::{Outage, outlier},
     rules::{ByPath, OwnState, Policy, Route},
 };
 
@@ -98,10 +98,9 @@ impl Service {
         let scopes: Arc<Scopes> = old.map(|old| Arc::clone(&old.scopes)).unwrap_or_default();
         // So that a service which has been gone for a while fails its next call at once.
         if endpoints.is_empty() && !known.is_empty() {
-            scopes
-                .all()
-                .iter()
-                .for_each(|scope| _ = scope.guards.lock().outage.note(Instant::now()));
+            scopes.each_outage(|outage| _ = outage.note(Instant::now()));
+        } else if endpoints.iter().any(|e| !known.contains_key(&e.instance.address)) {
+            scopes.each_outage(Outage::forget);
         }
         Self {
             lanes,

@@ -46,6 +46,13 @@ impl Outage {
         self.since.take().is_some()
     }
 
+    /// Notes that an instance has come UP. No call may have been made since to show that an
+    /// outage is over, and the next one must get its own wait.
+    pub fn forget(&mut self) {
+        self.since = None;
+        self.restart.take_if(|(_, back)| back.is_none());
+    }
+
     /// Whether a call that has been unable to reach an instance since `began` may go on waiting.
     pub fn allows_wait(
         &mut self,

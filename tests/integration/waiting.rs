@@ -64,6 +64,24 @@ async fn only_the_first_call_to_a_dead_service_waits() {
 }
 
 #[tokio::test]
+async fn an_outage_whose_end_no_call_saw_does_not_use_up_the_next_wait() {
+    let (registry, away) = (Registry::start().await, dead());
+    let mut record = instance("svc", away.address);
+    record["status"] = "STARTING".into();
+    registry.register(&record).await;
+    let flags = format!("{QUICK} {}", registry.flag());
+    let sidecar = Process::with_rules(&flags, "defaults: {retry: {wait_for_instance: 1s}}").await;
+    assert_eq!(sidecar.get("/svc/").await.error(), (503, "no_endpoints"));
+
+    record["status"] = "UP".into();
+    registry.register(&record).await;
+    eventually!(sidecar.svc_metric("endpoints").await == 1.0);
+    let before = waits(&sidecar).await;
+    assert_eq!(sidecar.get("/svc/").await.error(), (502, "connect_failed"));
+    assert_eq!(waits(&sidecar).await, before + 1.0);
+}
+
+#[tokio::test]
 async fn no_call_waits_that_has_a_fallback_one_attempt_or_a_rule_against_it() {
     let gone = dead();
     for keys in

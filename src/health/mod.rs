@@ -11,7 +11,7 @@ use std::{
 
 use http::{HeaderMap, StatusCode};
 pub use instances::check_instances;
-pub use overlap::{LONGEST_SILENCE, Overlap};
+pub use overlap::Overlap;
 use serde_json::Value;
 use tonic_health::pb::{
     HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient,

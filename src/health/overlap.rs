@@ -4,8 +4,8 @@ use std::{pin::pin, time::Duration};
 
 use tokio::time::{Instant, sleep, timeout};
 
-/// How long an app may answer no check at all, before it counts as hung.
-pub const LONGEST_SILENCE: Duration = Duration::from_secs(30);
+/// How long an app may answer no check at all, before it counts as hung. Two gaps may be longer.
+const LONGEST_SILENCE: Duration = Duration::from_secs(30);
 /// The gap between overlapping checks doubles up to this.
 const LONGEST_GAP: Duration = Duration::from_secs(4);
 
@@ -21,7 +21,11 @@ impl Overlap {
         Self { least_gap, last_latency: Duration::ZERO }
     }
 
-    /// The first result of any check; `None` after [`LONGEST_SILENCE`]. The oldest check is kept,
+    pub fn longest_silence(&self) -> Duration {
+        LONGEST_SILENCE.max(self.least_gap * 2)
+    }
+
+    /// The first result of any check; `None` after the longest silence. The oldest check is kept,
     /// since a busy app answers that one first. The newest finds an app that has changed its mind.
     pub async fn run<F: Future>(&mut self, check: impl Fn() -> F) -> Option<F::Output> {
         let (started, mut gap) = (Instant::now(), self.least_gap.max(self.last_latency * 2));
@@ -42,7 +46,7 @@ impl Overlap {
                 answered = newest => answered,
             }
         };
-        let (result, sent) = timeout(LONGEST_SILENCE, first).await.ok()?;
+        let (result, sent) = timeout(self.longest_silence(), first).await.ok()?;
         self.last_latency = sent.elapsed();
         Some(result)
     }
@@ -81,5 +85,6 @@ mod tests {
         let started = Instant::now();
         assert_eq!(run(&mut Overlap::new(ms(1000)), |_| 3_600_000).await, (None, 9));
         assert_eq!(started.elapsed(), LONGEST_SILENCE);
+        assert_eq!(run(&mut Overlap::new(ms(60_000)), |_| 35_000).await.0, Some(ms(35_000)));
     }
 }

@@ -17,7 +17,7 @@ pub use supervised::{Supervised, become_app};
 use tokio::time::{MissedTickBehavior, interval};
 
 use crate::{
-    health::{LONGEST_SILENCE, Overlap, Probe, Streak},
+    health::{Overlap, Probe, Streak},
     model::Status,
 };
 
@@ -45,11 +45,12 @@ pub async fn watch_app(
         let (mut ticks, mut streak) = (interval(every), Streak::default());
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut overlap = Overlap::new(every.max(LEAST_OVERLAP_GAP));
+        let silence = overlap.longest_silence();
         loop {
             ticks.tick().await;
             let answer = match timeout {
                 Some(timeout) => Some(probe.run(timeout).await),
-                None => overlap.run(|| probe.run(LONGEST_SILENCE * 2)).await,
+                None => overlap.run(|| probe.run(silence * 2)).await,
             };
             // Slow checks back to back would leave an app with one worker no time for its calls.
             if timeout.is_none() && answer.as_ref().is_some_and(Result::is_ok) {
@@ -57,7 +58,7 @@ pub async fn watch_app(
             }
             let needed = if answer.is_some() { FAILURES_FOR_DOWN } else { 1 };
             let result = answer.unwrap_or_else(|| {
-                Err(format!("no answer within {}", humantime::format_duration(LONGEST_SILENCE)))
+                Err(format!("no answer within {}", humantime::format_duration(silence)))
             });
             let (in_a_row, current) = (streak.extend(result.is_ok()), standing.facts().health);
             // An app that has only just gone DOWN may be restarting, and calls are waiting for it.

@@ -23,11 +23,9 @@ pub fn spec(rules: &Rules, name: &ServiceName, app: &Instance) -> Spec {
     policy.retry.stops_when_futile = false;
     policy.breaker.force = Some(crate::rules::Force::Closed);
     (policy.limits.max_concurrent, policy.limits.adaptive) = (own.access.max_concurrent, false);
-    policy.limits.max_tunnels = policy
-        .limits
-        .max_tunnels
-        .max(own.limits.max_tunnels)
-        .filter(|_| !own.access.counts_tunnels);
+    policy.limits.has_reserve = !own.access.is_limit_set;
+    policy.limits.max_tunnels =
+        own.limits.max_tunnels.or(policy.limits.max_tunnels).filter(|_| !own.access.is_limit_set);
     policy.access = own.access.clone();
     let instances = [Arc::new(app.clone())].into();
     Spec {

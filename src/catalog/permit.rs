@@ -1,7 +1,7 @@
 //! Admission: the rate limit, the circuit breaker, the bulkhead and the adaptive limit, in that order.
 
 use std::{
-    sync::Arc,
+    sync::{Arc, atomic::Ordering::Relaxed},
     time::{Duration, Instant},
 };
 
@@ -18,6 +18,9 @@ use crate::{
     },
     rules::BreakerScope,
 };
+
+/// An operation may use the reserve while it has less than one place in this many.
+const FAIR_SHARE: u32 = 4;
 
 /// What admission and the choice of an instance need to know of a call.
 #[derive(Clone, Copy)]
@@ -153,7 +156,7 @@ impl Permit {
 
         let (capacity, max_queued, refusal) = match self.max_tunnels() {
             Some(most) => (most, 0, Refusal::TooManyTunnels),
-            None => (target.capacity(now), policy.limits.max_queued, Refusal::TooManyCalls),
+            None => (self.capacity(now), policy.limits.max_queued, Refusal::TooManyCalls),
         };
         let mut guards = target.room.guards.lock();
         let bulkhead = self.bulkhead(&mut guards);
@@ -167,9 +170,18 @@ impl Permit {
             Entry::Queued => Place::Queued,
             Entry::Refused => return Err(refusal),
         };
+        self.call.operation.in_flight.fetch_add(1, Relaxed);
         guards.budget.note_call(now);
         self.is_pending = true;
         Ok(())
+    }
+
+    /// An operation whose calls hang would take every place, so the others have a reserve.
+    fn capacity(&self, now: Instant) -> u32 {
+        let (capacity, own) =
+            (self.target.capacity(now), self.call.operation.in_flight.load(Relaxed));
+        let has_reserve = self.target.policy.limits.has_reserve && own < capacity / FAIR_SHARE;
+        if has_reserve { capacity * 2 } else { capacity }
     }
 
     /// Set for a tunnel that is counted apart from calls.
@@ -287,6 +299,15 @@ impl Permit {
         now: Instant,
     ) {
         self.stop_clock(sent, now);
+        // A report among quick ids is no id, and must not be rescued for its time again.
+        if let Some(guess) = self.call.guess.filter(|_| self.work == Work::Quick)
+            && self
+                .call
+                .usual_latency()
+                .is_some_and(|usual| took >= usual.late_after(self.target.least_silence()))
+        {
+            self.target.health.guards.lock().operations.correct(guess);
+        }
         let mut state = self.call.operation.state.lock();
         // An error is often quick, and says nothing of how long the work takes.
         if outcome == Outcome::Success {
@@ -395,6 +416,9 @@ impl Drop for Permit {
         let latency = self.latency.unwrap_or_else(|| self.started.elapsed());
         self.target.metrics.calls.record(self.outcome, latency);
 
+        if self.place != Place::None {
+            self.call.operation.in_flight.fetch_sub(1, Relaxed);
+        }
         let state = &self.target.room;
         let mut guards = state.guards.lock();
         let bulkhead = self.bulkhead(&mut guards);

@@ -41,8 +41,8 @@ pub struct Access {
     pub allow: Option<Vec<Allow>>,
     pub report_only: bool,
     pub max_concurrent: u32,
-    /// Whether tunnels count toward that, as they do where a user has set it.
-    pub counts_tunnels: bool,
+    /// Whether a user has set that. Tunnels then count toward it, and there is no reserve.
+    pub is_limit_set: bool,
 }
 
 /// An empty list asks nothing.
@@ -62,7 +62,7 @@ impl Access {
         Ok(Self {
             allow: (is_closed || !allow.is_empty()).then_some(allow),
             report_only: inbound.report_only(),
-            counts_tunnels: given.inbound.is_some_and(|given| given.max_concurrent.is_some()),
+            is_limit_set: given.inbound.is_some_and(|given| given.max_concurrent.is_some()),
             max_concurrent: check::within(
                 "inbound.max_concurrent",
                 inbound.max_concurrent(),

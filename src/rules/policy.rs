@@ -149,7 +149,9 @@ impl Policy {
             outlier: section("outlier", &from.outlier, |from| {
                 Outlier::compile(from, &given.outlier.unwrap_or_default())
             })?,
-            limits: section("limits", &from.limits, Limits::compile)?,
+            limits: section("limits", &from.limits, |from| {
+                Limits::compile(from, &given.limits.unwrap_or_default())
+            })?,
             rate_limit: section("rate_limit", &from.rate_limit, RateLimit::compile)?,
             fallback: section("fallback", &from.fallback, Fallback::compile)?,
             collapse: from.collapse(),

@@ -208,6 +208,9 @@ impl Outlier {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Limits {
     pub max_concurrent: u32,
+    /// Whether as many places again are kept for the operations that have few calls in flight, as
+    /// they are unless a user has set a number of calls.
+    pub has_reserve: bool,
     pub per_instance: Option<u32>,
     pub max_queued: u32,
     pub queue_timeout: Duration,
@@ -217,12 +220,15 @@ pub struct Limits {
 }
 
 impl Limits {
-    pub(super) fn compile(from: &proto::Limits) -> Checked<Self> {
+    pub(super) fn compile(from: &proto::Limits, given: &proto::Limits) -> Checked<Self> {
         let per_instance = from.max_concurrent_per_instance();
         let per_instance = within("max_concurrent_per_instance", per_instance, 0..=MILLION)?;
         Ok(Self {
             max_concurrent: within("max_concurrent", from.max_concurrent(), 1..=MILLION)?,
             per_instance: (per_instance > 0).then_some(per_instance),
+            has_reserve: given.max_concurrent.is_none()
+                && per_instance == 0
+                && from.max_queued() == 0,
             max_queued: within("max_queued", from.max_queued(), 0..=MILLION)?,
             queue_timeout: positive("queue_timeout", from.queue_timeout)?,
             adaptive: from.adaptive(),

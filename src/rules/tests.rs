@@ -38,7 +38,8 @@ fn no_rules_at_all_give_the_documented_defaults() {
         built_in.breaker,
         Breaker { scope: BreakerScope::FailingUrls, ..documented.breaker }
     );
-    assert_eq!((built_in.outlier, built_in.limits), (documented.outlier, documented.limits));
+    assert_eq!(built_in.outlier, documented.outlier);
+    assert_eq!(built_in.limits, resilience::Limits { has_reserve: true, ..documented.limits });
     assert_eq!(built_in.balancer, documented.balancer);
     assert_eq!(built_in.outlier.unwrap().consecutive_failures, 5);
 }

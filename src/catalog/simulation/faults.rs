@@ -69,6 +69,35 @@ fn a_broken_operation_takes_nothing_from_a_healthy_one() {
 }
 
 #[test]
+fn an_operation_that_hangs_leaves_places_for_the_others_unless_a_user_has_set_their_number() {
+    for (keys, has_reserve) in [("", true), ("limits: {max_concurrent: 1024}", false)] {
+        let streams = vec![
+            Stream::get("/broken/#", 0.002, &[(200.0, 0.0..15.0)]).reply(|_, _| Reply::Never),
+            Stream::get("/fine/#", 0.002, &[(40.0, 0.0..15.0)]),
+        ];
+        let report = Scene { keys, ..Scene::new(1, 3, ASYNC, streams) }.run();
+        assert!(report.refused(0) > 1500);
+        assert_eq!(report.failed(1, ALWAYS) == 0, has_reserve, "{keys}");
+    }
+}
+
+#[test]
+fn a_report_that_is_taken_for_one_of_many_quick_ids_runs_twice_only_the_first_time() {
+    let streams = vec![
+        Stream::get(
+            "/users/*",
+            0.002,
+            &[(100.0, 0.0..1.0), (100.0, 10.0..20.0), (100.0, 30.0..40.0)],
+        ),
+        Stream::get("/users/export", 2.0, &[(1.0, 2.0..6.0), (1.0, 22.0..26.0), (1.0, 42.0..46.0)]),
+    ];
+    let report = Scene::new(1, 3, ASYNC, streams).run();
+    assert!(report.of(1, 2.0..6.0).any(|call| runs(call) == 2.0));
+    let later: Vec<_> = report.of(1, 22.0..46.0).map(runs).collect();
+    assert!(later.len() > 2 && later.iter().all(|runs| *runs == 1.0), "{later:?}");
+}
+
+#[test]
 fn an_operation_that_fails_now_and_then_everywhere_ejects_nobody_and_is_not_refused() {
     for (seed, percent) in SEEDS.zip([10, 30, 55]) {
         let reply = move |rng: &mut fastrand::Rng, _| {

@@ -1,6 +1,7 @@
 //! Telling an id in a path by its look.
 
 const LONGEST_NAME: usize = 64;
+const SHORTEST_TOKEN: usize = 16;
 
 /// It says no when in doubt: the table still finds out an id that looks like a name, while two
 /// names that are taken for ids would be judged as one.
@@ -28,7 +29,25 @@ pub fn looks_like_id(segment: &str) -> bool {
         before = is_digit;
     }
     (digits > 0 && letters == 0)
-        || (changes >= 3 && segment.len() >= 6)
+        || (changes >= 3 && segment.len() >= 6 && !has_version(segment))
         || digits >= 8
         || letters + digits > LONGEST_NAME
+}
+
+/// As `v1beta1` and `shop.v2alpha1.Cart` have.
+fn has_version(segment: &str) -> bool {
+    segment
+        .split('.')
+        .any(|part| part.starts_with('v') && (part.contains("alpha") || part.contains("beta")))
+}
+
+/// Whether a name could be a credential, and so must not be shown. It says yes when in doubt.
+pub fn may_be_token(name: &str) -> bool {
+    name.split('.').any(|part| {
+        let capitals = part.bytes().filter(u8::is_ascii_uppercase).count();
+        let is_escaped = part.contains('%');
+        part.len() >= SHORTEST_TOKEN
+            && !is_escaped
+            && (part.bytes().any(|byte| byte.is_ascii_digit()) || capitals * 4 > part.len())
+    })
 }

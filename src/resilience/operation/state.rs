@@ -2,7 +2,7 @@
 
 use std::{
     ops::Range,
-    sync::Arc,
+    sync::{Arc, atomic::AtomicU32},
     time::{Duration, Instant},
 };
 
@@ -28,6 +28,8 @@ pub struct Operation {
     /// Unique among the operations of one table.
     pub key: u64,
     pub name: Box<str>,
+    /// Its calls that have a place in the bulkhead.
+    pub in_flight: AtomicU32,
     /// No other lock is taken under it.
     pub state: Mutex<State>,
 }
@@ -74,6 +76,8 @@ pub struct OperationCall {
     /// A digest of its path and query.
     pub url: u64,
     pub certainty: Certainty,
+    /// Stands for the last segment of its path that was only guessed to be an id.
+    pub guess: Option<u64>,
 }
 
 impl Certainty {

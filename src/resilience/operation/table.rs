@@ -10,7 +10,7 @@ use foldhash::{HashMap, fast::FixedState};
 use parking_lot::Mutex;
 
 use super::{
-    id::looks_like_id,
+    id::{looks_like_id, may_be_token},
     state::{Certainty, Operation, OperationCall, State},
 };
 
@@ -54,6 +54,7 @@ struct Walk {
     blanked: u16,
     promoted: u16,
     certainty: Certainty,
+    guess: Option<u64>,
 }
 
 fn segments<'a>(method: &'a str, path: &'a str) -> impl Iterator<Item = &'a str> {
@@ -73,13 +74,19 @@ impl Default for Table {
 impl Table {
     /// Counts a call, and adds its operation if that is new.
     pub fn call(&mut self, method: &str, path: &str, query: Option<&str>) -> OperationCall {
-        if self.nodes.len() + MAX_SEGMENTS >= MAX_NODES {
-            self.evict();
-        }
+        self.make_room();
         let walk = self.walk(method, path);
         let known = self.nodes.get(&walk.key).and_then(|node| node.operation.clone());
         let operation = known.unwrap_or_else(|| self.add(&walk, method, path));
-        OperationCall { operation, url: self.url(path, query), certainty: walk.certainty }
+        let Walk { certainty, guess, .. } = walk;
+        OperationCall { operation, url: self.url(path, query), certainty, guess }
+    }
+
+    /// Takes a call's guessed id for a name from now on, of which nothing is known yet.
+    pub fn correct(&mut self, guess: u64) {
+        self.make_room();
+        let node = Node { calls: RECURRING, last_call: self.clock, ..Node::default() };
+        self.nodes.entry(guess).or_insert(node);
     }
 
     /// What [`Self::call`] would give, leaving the table as it is.
@@ -106,7 +113,8 @@ impl Table {
 
     fn walk(&mut self, method: &str, path: &str) -> Walk {
         self.clock += 1;
-        let mut walk = Walk { key: 0, blanked: 0, promoted: 0, certainty: Certainty::Sure };
+        let mut walk =
+            Walk { key: 0, blanked: 0, promoted: 0, certainty: Certainty::Sure, guess: None };
         let mut parent_is_novel = false;
         for (depth, name) in segments(method, path).enumerate() {
             let (parent, named) = (walk.key, self.child(walk.key, name));
@@ -143,6 +151,7 @@ impl Table {
             parent.novelty = (parent.novelty + NEW_NAME).min(CROWDED * 2);
             is_promoted = is_crowded && self.recurs(named);
             is_id = is_crowded && !is_promoted;
+            walk.guess = if is_id { Some(named) } else { walk.guess };
             walk.certainty = walk.certainty.min(match is_id {
                 true if depth <= 1 => Certainty::None,
                 true => Certainty::Likely,
@@ -178,16 +187,26 @@ impl Table {
                 (state.usual, state.failing) = (others.usual, others.failing);
             }
         }
-        let names: Vec<_> = masked(walk.blanked).collect();
+        let shown = |name| if may_be_token(name) { "***" } else { name };
+        let names: Vec<_> = masked(walk.blanked).map(shown).collect();
         let name = format!("{} /{}", names[0], names[1..].join("/"));
         let name = format!("{name:.200}").into();
-        let operation = Arc::new(Operation { key: walk.key, name, state: Mutex::new(state) });
+        let operation = Arc::new(Operation {
+            key: walk.key,
+            name,
+            in_flight: 0.into(),
+            state: Mutex::new(state),
+        });
         self.nodes.entry(walk.key).or_default().operation = Some(Arc::clone(&operation));
         operation
     }
 
-    /// Drops a quarter of the nodes: one-offs before any that recur, and the longest unused first.
-    fn evict(&mut self) {
+    /// A full table drops a quarter of its nodes: one-offs before any that recur, and the longest
+    /// unused first.
+    fn make_room(&mut self) {
+        if self.nodes.len() + MAX_SEGMENTS < MAX_NODES {
+            return;
+        }
         let worth = |node: &Node| (node.calls == RECURRING, node.last_call);
         let mut all: Vec<_> = self.nodes.values().map(worth).collect();
         let cut = *all.select_nth_unstable(self.nodes.len() / 4).1;

@@ -22,7 +22,7 @@ fn get(table: &mut Table, path: &str) -> OperationCall {
 fn an_id_is_told_by_its_look_and_a_name_is_never_taken_for_one() {
     let ids = "42 -7 1.5 2026-12-24 0b5e1f0c-3c1d-4e6b-9a57-1f3e2d4c5b6a 5f2b8c1e9d3a 01ARZ3NDEKTSV4RRFFQ69G5FAV \
                x7Kq9z ann@example.com ann%40example.com dGVzdA== ORD-20261224";
-    let names = "orders v1 v2beta oauth2 i18n 2fa op17 report2024 shop.v1.Cart GetTop100Items \
+    let names = "orders v1 v2beta oauth2 i18n 2fa op17 report2024 shop.v1.Cart v1beta1 shop.v1p1alpha2.Cart GetTop100Items \
                  socket.io %E6%8A%A5%E8%A1%A8 报表 - %";
     assert_eq!(ids.split(' ').find(|id| !looks_like_id(id)), None);
     assert_eq!(names.split(' ').find(|name| looks_like_id(name)), None);
@@ -36,6 +36,13 @@ fn an_operation_is_a_method_and_a_path_without_its_ids() {
         ("POST", "//orders/7/items/", "POST /orders/{}/items"),
         ("GET", "/cart;jsessionid=secret", "GET /cart"),
         ("POST", "/shop.v1.Cart/Add", "POST /shop.v1.Cart/Add"),
+        (
+            "POST",
+            "/shop.CartService/ListAbandonedCarts",
+            "POST /shop.CartService/ListAbandonedCarts",
+        ),
+        ("POST", "/hooks/kQzXwPbTnRvLmYc7HdFsGjAe", "POST /hooks/***"),
+        ("POST", "/hooks/kQzXwPbTnRvLmYcxHdFsGjAe/ping", "POST /hooks/***/ping"),
         ("GET", "", "GET /"),
     ] {
         assert_eq!(&*table.call(method, path, Some("a=1")).operation.name, name);

@@ -49,8 +49,9 @@ pub async fn run(
     let cause_in = |ending: &Ending| {
         let cause = match ending {
             // A sidecar that sheds calls is there, and more tries would only add to its load.
-            Ok((answer, ..)) if fault::is_refusal_for_load(answer.response.headers()) => None,
-            Ok((answer, lease, _)) => is_unsent(answer, lease).then_some(Unreached::Away),
+            Ok((answer, lease, _)) => (is_unsent(answer, lease)
+                && !fault::is_refusal_for_load(answer.response.headers()))
+            .then_some(Unreached::Away),
             Err(fault) => fault.unreached(),
         };
         cause.filter(|_| deadlines.call.is_replayable())

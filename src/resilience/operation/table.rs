@@ -58,9 +58,21 @@ struct Walk {
 }
 
 fn segments<'a>(method: &'a str, path: &'a str) -> impl Iterator<Item = &'a str> {
-    // What follows a semicolon is a parameter, such as a session's id.
-    let names = path.split('/').map(|segment| segment.split(';').next().unwrap_or_default());
-    [method].into_iter().chain(names.filter(|name| !name.is_empty())).take(MAX_SEGMENTS)
+    let mut rest = path;
+    // On every call, and for so short a text a plain loop beats a search.
+    let names = std::iter::from_fn(move || {
+        while !rest.is_empty() {
+            let end = rest.bytes().position(|byte| byte == b'/').unwrap_or(rest.len());
+            // What follows a semicolon is a parameter, such as a session's id.
+            let name = &rest[..rest[..end].bytes().position(|byte| byte == b';').unwrap_or(end)];
+            rest = rest.get(end + 1..).unwrap_or_default();
+            if !name.is_empty() {
+                return Some(name);
+            }
+        }
+        None
+    });
+    std::iter::once(method).chain(names).take(MAX_SEGMENTS)
 }
 
 impl Default for Table {

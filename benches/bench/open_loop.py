@@ -24,7 +24,10 @@ class Stream:
         return sum(call.status != 200 for call in self.calls if call.sent >= since)
 
     def served(self) -> int:
-        return len(self.calls) - self.failed()
+        """The calls that succeeded before the stream's end."""
+        return sum(
+            call.status == 200 and call.sent + call.seconds <= self.end for call in self.calls
+        )
 
     def mean_ms(self) -> float:
         return sum(call.seconds for call in self.calls) / len(self.calls) * 1000

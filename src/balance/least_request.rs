@@ -36,7 +36,7 @@ impl Choose for LeastRequest {
                     .load
                     .lock()
                     .failures
-                    .is_failing(field.ask.operation, field.ask.now)
+                    .is_failing(field.ask.callee, field.ask.now)
         };
         let busyness = |position: usize| {
             let member = &field.members[position];

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::failures::Failures;
+use super::failures::{Callee, Failures};
 
 /// In the mean, a failure counts as an answer that took at least this many seconds,
 const FAILURE_LATENCY: f64 = 0.25;
@@ -124,9 +124,9 @@ impl Load {
         *deviation += ((latency - *mean).abs() - *deviation) / over;
     }
 
-    /// `operation` is `None` if the instance could not be reached. `usual` is the service's latency.
-    pub fn fail(&mut self, operation: Option<u64>, latency: Duration, usual: f64, now: Instant) {
-        self.failures.fail(operation, now);
+    /// `callee` is `None` if the instance could not be reached. `usual` is the service's latency.
+    pub fn fail(&mut self, callee: Option<Callee>, latency: Duration, usual: f64, now: Instant) {
+        self.failures.fail(callee, now);
         self.add_to_mean(latency.as_secs_f64().max(FAILURE_LATENCY).max(usual * FAILURE_FACTOR));
     }
 
@@ -155,14 +155,14 @@ impl Load {
 
     /// Notes that the instance lost its turn to a better one. Returns true, instead, when what is
     /// known of it has grown so old that it should have this call to show whether it recovered.
-    pub fn claim_trial(&mut self, operation: u64, work: Work, now: Instant) -> bool {
+    pub fn claim_trial(&mut self, callee: Callee, work: Work, now: Instant) -> bool {
         let rest = Duration::from_secs_f64(self.best_case(now) * 10.0).min(LONGEST_REST);
         // Each trial that is still unanswered makes one more a worse bet.
         let doubt = if self.waiting == 0 { 1 } else { (2 + self.trials.min(30)).pow(2) };
         // And a call that could not be rescued is a poor one to send to an instance that may hang.
         let may_hang = self.silent_since.is_some() || self.silence >= LONGEST_REST;
         let doubt = if may_hang && work != Work::Quick { doubt * 10 } else { doubt };
-        let (missed, last, rest) = match self.failures.repeated(operation) {
+        let (missed, last, rest) = match self.failures.repeated(callee) {
             Some(mark) => (&mut mark.missed_turns, Some(&mut mark.last_turn), LONGEST_REST),
             None => (&mut self.missed_turns, self.last_contact.as_mut(), rest),
         };

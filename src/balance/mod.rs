@@ -21,6 +21,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+pub use failures::Callee;
 use fastrand::Rng;
 pub use load::{Load, Work};
 use parking_lot::Mutex;
@@ -53,8 +54,7 @@ pub struct Ask<'a> {
     pub now: Instant,
     /// What the `hash` algorithm keys on.
     pub key: Option<u64>,
-    /// The key of the call's operation.
-    pub operation: u64,
+    pub callee: Callee,
     pub work: Work,
     /// Whether the service is short of capacity, so that a call should not wait for its own zone.
     pub is_overloaded: bool,

@@ -40,7 +40,7 @@ impl PeakEwma {
     fn candidate(&self, field: &Field<'_>, position: usize) -> Candidate {
         let mut load = field.members[position].load.lock();
         let (rivals, is_failing) =
-            (load.rivals(field.ask.work), load.failures.repeated(field.ask.operation).is_some());
+            (load.rivals(field.ask.work), load.failures.repeated(field.ask.callee).is_some());
         let queue = 1.0 + f64::from(rivals) / self.weights.relative(position);
         Candidate {
             position,
@@ -81,9 +81,9 @@ impl Choose for PeakEwma {
                 break;
             }
         }
-        let Ask { operation, work, now, .. } = field.ask;
-        let keeps_turn = best.position == turn
-            || field.members[turn].load.lock().claim_trial(operation, work, now);
+        let Ask { callee, work, now, .. } = field.ask;
+        let keeps_turn =
+            best.position == turn || field.members[turn].load.lock().claim_trial(callee, work, now);
         Some(if keeps_turn { turn } else { best.position })
     }
 }

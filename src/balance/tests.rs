@@ -68,7 +68,7 @@ impl Fleet {
         let ask = Ask {
             now,
             key,
-            operation: self.operation,
+            callee: Callee { operation: self.operation, url: 0 },
             work,
             is_overloaded: false,
             eligible: &usable,
@@ -90,16 +90,17 @@ impl Fleet {
         self.now += self.latency[index];
         let mut load = self.members[index].load.lock();
         load.answer(Work::Quick, self.now);
+        let callee = Callee { operation: self.operation, url: 0 };
         if self.failing[index] {
             load.fail(
-                Some(self.operation),
+                Some(callee),
                 self.latency[index],
                 self.latency.iter().max().unwrap().as_secs_f64(),
                 self.now,
             );
         } else {
             load.succeed(self.latency[index], 1.0);
-            load.failures.succeed(self.operation, self.now, self.now);
+            load.failures.succeed(callee, self.now, self.now);
         }
         load.finish(Work::Quick);
         index

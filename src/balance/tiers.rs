@@ -114,7 +114,7 @@ impl Tiers {
     fn health(&mut self, ask: Ask<'_>) -> Health {
         let large = self.local.members.len() + self.remote.members.len() > SMALL;
         self.health.retain(|health| large && ask.now < health.until);
-        let known = self.health.iter().find(|health| health.operation == ask.operation);
+        let known = self.health.iter().find(|health| health.operation == ask.callee.operation);
         if let Some(health) = known.or(self.health.get(MAX_REVIEWS - 1)) {
             return *health;
         }
@@ -126,7 +126,7 @@ impl Tiers {
         // Spilling stops where the zone's instances get no more than anyone else's.
         let fair_share = local / (local + remote);
         *self.health.push_mut(Health {
-            operation: ask.operation,
+            operation: ask.callee.operation,
             local_share: match (local > 0.0, remote > 0.0) {
                 (_, false) => 1.0,
                 (false, true) => 0.0,
@@ -162,7 +162,6 @@ impl Tier {
 
 impl Member {
     fn is_healthy(&self, ask: Ask<'_>) -> bool {
-        (ask.in_service)(self.index)
-            && !self.load.lock().failures.is_failing(ask.operation, ask.now)
+        (ask.in_service)(self.index) && !self.load.lock().failures.is_failing(ask.callee, ask.now)
     }
 }

@@ -7,7 +7,7 @@ use std::{
 
 use super::{Endpoint, Permit, Target};
 use crate::{
-    balance::Work,
+    balance::{Callee, Work},
     model::{Category, Outcome},
     resilience::{
         operation::OperationCall,
@@ -18,6 +18,10 @@ use crate::{
 
 /// Added to both latencies when an operation's is compared with its service's, in seconds.
 const NOISE: f64 = 0.002;
+
+pub(super) fn callee(call: &OperationCall) -> Callee {
+    Callee { operation: call.operation.key, url: call.url }
+}
 
 /// Dropping it ends the attempt.
 pub struct Lease {
@@ -126,14 +130,13 @@ impl Lease {
         drop(operation);
 
         let mut guards = target.health.guards.lock();
-        let (key, is_reached) =
-            (call.operation.key, outcome != Outcome::Error(Category::ConnectFailed));
+        let is_reached = outcome != Outcome::Error(Category::ConnectFailed);
         let ends_outage = is_reached && guards.outage.end(now);
         if failed {
             state.failures.fetch_add(1, Relaxed);
             if !(blames_url && is_reached) {
                 state.load.lock().fail(
-                    is_reached.then_some(key),
+                    is_reached.then(|| callee(call)),
                     latency,
                     guards.usual.mean(),
                     now,
@@ -166,7 +169,7 @@ impl Lease {
     fn note_success(&self, latency: Duration, weight: f64, ends_trouble: bool, now: Instant) {
         let (key, mut load) = (self.call.operation.key, self.endpoint().state.load.lock());
         load.succeed(latency, weight);
-        let has_recovered = load.failures.succeed(key, self.started, now);
+        let has_recovered = load.failures.succeed(callee(&self.call), self.started, now);
         drop(load);
         // What ailed all instances has let go of this one, and so probably of the others.
         if has_recovered && ends_trouble {
@@ -184,7 +187,7 @@ impl Lease {
         // A key may lead every call to one instance. Only a call that goes elsewhere can then show
         // whether the fault is that instance's.
         if is_suspect && self.is_keyed {
-            state.load.lock().failures.suspect(self.call.operation.key);
+            state.load.lock().failures.suspect(callee(&self.call));
         }
         if too_many {
             self.target.eject(self.index, rule, Reason::ConsecutiveFailures, now);

@@ -1,7 +1,10 @@
 //! Admission: the rate limit, the circuit breaker, the bulkhead and the adaptive limit, in that order.
 
 use std::{
-    sync::{Arc, atomic::Ordering::Relaxed},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     time::{Duration, Instant},
 };
 
@@ -14,7 +17,7 @@ use crate::{
     resilience::{
         Bulkhead, Circuit, Entry, Ticket,
         adaptive::{self, Ending, Slot, Turn},
-        operation::OperationCall,
+        operation::{OperationCall, Spread},
     },
     rules::BreakerScope,
 };
@@ -71,6 +74,8 @@ pub struct Permit {
     pub(super) work: Work,
     /// Whether the adaptive limit was in force for it.
     pub(super) is_limited: bool,
+    /// Whether it went on to another instance, after one had it and failed it.
+    pub(super) has_moved: AtomicBool,
     started: Instant,
     place: Place,
     progress: Progress,
@@ -111,6 +116,7 @@ impl Target {
             key,
             work: if is_tunnel { Work::Tunnel } else { Work::Slow },
             is_limited: guards.limiter.is_limiting(),
+            has_moved: false.into(),
             started: now,
             place: Place::None,
             progress: Progress::None,
@@ -379,10 +385,13 @@ impl Permit {
         let (target, latency) = (&self.target, self.service_time);
         let rule = &target.policy.breaker;
         let mut state = self.call.operation.state.lock();
-        let has_one_instance = self.key.is_some() || target.endpoints.len() == 1;
-        let general = failed.and_then(|failed| {
-            state.note_call(&self.call, failed, has_one_instance, self.started..now)
-        });
+        let spread = match self.has_moved.load(Relaxed) {
+            true => Spread::Several,
+            false if self.key.is_some() || target.endpoints.len() == 1 => Spread::OnlyChoice,
+            false => Spread::OneOfSeveral,
+        };
+        let general = failed
+            .and_then(|failed| state.note_call(&self.call, failed, spread, self.started..now));
         let changed = if rule.is_for_service() {
             drop(state);
             let breaker = &mut target.health.guards.lock().breaker;

@@ -1,8 +1,11 @@
 //! Choosing an instance for one attempt.
 
-use std::{sync::Arc, time::Instant};
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Instant,
+};
 
-use super::{Lease, Permit, Target};
+use super::{Lease, Permit, Target, lease::callee};
 use crate::{
     balance::{Ask, Work},
     model::{Category, Outcome},
@@ -48,7 +51,7 @@ impl Target {
     /// An instance for the next attempt; `None` when every one is at its limit, or has the call.
     pub fn lease(self: &Arc<Self>, permit: &Permit, tried: &Tried, now: Instant) -> Option<Lease> {
         let Permit { ref call, key, work, is_limited, .. } = *permit;
-        let (operation, limits) = (call.operation.key, &self.policy.limits);
+        let (callee, limits) = (callee(call), &self.policy.limits);
         let limit = limits.per_instance.filter(|_| permit.max_tunnels().is_none());
         let counted = if limits.max_tunnels.is_some() { work } else { Work::Tunnel };
         let load = |index: usize| self.endpoints[index].state.load.lock();
@@ -67,7 +70,7 @@ impl Target {
             balancer.pick(Ask {
                 now,
                 key,
-                operation,
+                callee,
                 work,
                 is_overloaded: is_limited,
                 eligible: &eligible,
@@ -76,11 +79,11 @@ impl Target {
         };
         let reached = |index| tried.done.contains(&(index, true));
         let is_repeat = tried.count() > 0 || tried.busy.is_some();
-        let failures = |index| load(index).failures.recent(operation, now);
+        let failures = |index| load(index).failures.recent(callee, now);
         let first_choice = match (is_repeat, key) {
             (true, _) => among(&|index| fresh(index) && failures(index) == 0),
             (false, Some(_)) => {
-                among(&|index| fresh(index) && !load(index).failures.is_suspect(operation, now))
+                among(&|index| fresh(index) && !load(index).failures.is_suspect(callee, now))
             }
             (false, None) => None,
         };
@@ -94,6 +97,9 @@ impl Target {
                 let out = may_be_out().then(|| among(&|index| !tried.has(index))).flatten();
                 out.or_else(|| among(&reached)).or_else(|| among(&|index| tried.has(index)))
             })?;
+        if tried.done.iter().any(|(other, was_reached)| *was_reached && *other != index) {
+            permit.has_moved.store(true, Relaxed);
+        }
         Some(Lease::start(self, index, permit, now))
     }
 }

@@ -1,5 +1,7 @@
 //! One thing is broken: an instance, an operation, or everything for a while.
 
+use http::Method;
+
 use super::scene::{ALWAYS, ASYNC, Fault, Record, Reply, Scene, Stream, uneven};
 
 const SEEDS: std::ops::Range<u64> = 0..3;
@@ -64,6 +66,23 @@ fn a_broken_operation_takes_nothing_from_a_healthy_one() {
                     "{name}: it left its zone"
                 );
             }
+        }
+    }
+}
+
+#[test]
+fn an_id_that_fails_slowly_is_soon_sent_once_and_leaves_the_others_spread_evenly() {
+    for (seed, method) in SEEDS.flat_map(|seed| [(seed, Method::GET), (seed, Method::POST)]) {
+        let broken =
+            Stream::get("/a/13", 0.1, &[(100.0, 1.0..6.0)]).reply(|_, _| Reply::Status(500));
+        let streams = [broken, Stream::get("/a/#", 0.002, &[(60.0, 0.0..6.0)])]
+            .map(|stream| Stream { method: method.clone(), ..stream });
+        let report = Scene::new(seed, 4, ASYNC, streams.into()).run();
+        assert!(report.mean(0, runs) <= 1.2, "{method}: {}", report.mean(0, runs));
+        assert!(report.failed(1, ALWAYS) == 0 && report.ejected.is_empty());
+        for instance in 0..4 {
+            let share = report.mean(1, |call| f64::from(u8::from(call.runs == [instance])));
+            assert!(share > 0.15, "seed {seed}, {method}: {share}");
         }
     }
 }

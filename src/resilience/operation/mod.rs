@@ -9,5 +9,5 @@ mod table;
 #[cfg(test)]
 mod tests;
 
-pub use state::{Attempts, Operation, OperationCall};
+pub use state::{Attempts, Operation, OperationCall, Spread};
 pub use table::Table;

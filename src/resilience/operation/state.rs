@@ -69,6 +69,15 @@ pub enum Certainty {
     Sure,
 }
 
+/// The instances that a call has been to.
+#[derive(Clone, Copy, Debug)]
+pub enum Spread {
+    OneOfSeveral,
+    /// The service has no other, or the call's key leads there.
+    OnlyChoice,
+    Several,
+}
+
 /// One call, as one of its operation's.
 #[derive(Clone, Debug)]
 pub struct OperationCall {
@@ -132,18 +141,23 @@ impl State {
     }
 
     /// Takes the outcome of a call after its retries, and returns it if it speaks for the whole
-    /// operation. A failure does not while only one of several instances has had any, or if
-    /// another call succeeded while this one ran: an instance that dies fails many calls at once.
+    /// operation. A failure on one instance does not while no other has had any, or if another
+    /// call succeeded while this one ran: an instance that dies fails many calls at once.
     pub fn note_call(
         &mut self,
         call: &OperationCall,
         failed: bool,
-        has_one_instance: bool,
+        spread: Spread,
         time: Range<Instant>,
     ) -> Option<bool> {
-        let is_shared = || {
-            (has_one_instance || self.attempts.failed_on.is_some_and(|(_, on_several)| on_several))
-                && self.last_success.is_none_or(|at| at <= time.start)
+        let none_succeeded = || self.last_success.is_none_or(|at| at <= time.start);
+        let is_shared = || match spread {
+            Spread::OneOfSeveral => {
+                self.attempts.failed_on.is_some_and(|(_, on_several)| on_several)
+                    && none_succeeded()
+            }
+            Spread::OnlyChoice => none_succeeded(),
+            Spread::Several => true,
         };
         if failed && !is_shared() {
             return None;

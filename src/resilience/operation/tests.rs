@@ -149,7 +149,7 @@ fn a_url_fails_after_three_failures_and_all_do_after_five_different_ones() {
 fn admitted(call: &OperationCall, fails: bool, now: Instant) -> bool {
     let (rule, mut state) = (policy("").breaker, call.operation.state.lock());
     let Ok(ticket) = state.admit(call, &rule, now) else { return false };
-    let failed = state.note_call(call, fails, true, now..now);
+    let failed = state.note_call(call, fails, Spread::OnlyChoice, now..now);
     state.record(&rule, ticket, failed, ms(1), now);
     true
 }

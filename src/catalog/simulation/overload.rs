@@ -1,6 +1,6 @@
 //! Too much load, and the healthy cases that look like it.
 
-use super::scene::{ALWAYS, ASYNC, Scene, Stream, uneven};
+use super::scene::{ALWAYS, ASYNC, Reply, Scene, Stream, uneven};
 
 const SEEDS: std::ops::Range<u64> = 0..3;
 
@@ -79,6 +79,18 @@ fn an_operation_that_stands_in_no_queue_is_not_limited_with_the_rest() {
                 .flat_map(|stream| report.of(stream, ALWAYS))
                 .all(|call| call.succeeded() && call.held == 0.0)
         );
+    }
+}
+
+#[test]
+fn many_calls_that_are_not_held_do_not_starve_those_that_are() {
+    for (seed, reply) in SEEDS.flat_map(|seed| [(seed, Reply::Status(200)), (seed, Reply::Never)]) {
+        let aside = Stream::get("/aside", 0.15, &[(300.0, 0.0..19.0)])
+            .patience(1.0)
+            .reply(move |_, _| reply);
+        let streams = vec![surge(0.02, 150.0, 2.0), Stream { needs_worker: false, ..aside }];
+        let (served, failed_after) = ride(&Scene::new(seed, 3, 1, streams), 150.0);
+        assert!(served > 0.75 && failed_after == 0, "{seed}, {reply:?}: {served}, {failed_after}");
     }
 }
 

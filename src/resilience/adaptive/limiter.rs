@@ -13,6 +13,7 @@ use super::{
     membership::Membership,
     ramp::{Backlog, Ramp},
     search::Search,
+    slots::{Call, Slots},
     time::seconds,
 };
 
@@ -41,8 +42,7 @@ const SHOWN_FOR: Duration = Duration::from_secs(300);
 /// The limit on concurrent calls bounds both its slots and its queue.
 #[derive(Debug, Default)]
 pub struct Limiter {
-    /// When each call was sent, and the cohort that it is in.
-    slots: BTreeMap<u64, (Instant, Option<u64>)>,
+    slots: Slots,
     /// Numbers slots, turns and episodes.
     serial: u64,
     ramp: Ramp,
@@ -61,6 +61,15 @@ struct Episode {
     /// Each with when it came.
     queue: BTreeMap<u64, (Instant, oneshot::Sender<Slot>)>,
     last_held: Instant,
+}
+
+/// What the limit is to a call that is sent.
+#[derive(Clone, Copy, PartialEq)]
+enum Role {
+    /// There is none.
+    Unlimited,
+    Member,
+    Outsider,
 }
 
 /// A call's place among those that are with the service.
@@ -112,7 +121,7 @@ impl Limiter {
         let Some(episode) = &mut self.episode else {
             member.episode = None;
             return if member.is_delayed() {
-                Entry::Admitted(self.start(false, now))
+                Entry::Admitted(self.start(Role::Unlimited, now))
             } else {
                 Entry::Free
             };
@@ -123,9 +132,13 @@ impl Limiter {
         if member.episode != Some(episode.number) {
             // It is not held, but it may well add to the queue, unless it is a long call anyway.
             let is_long = member.baseline() > episode.search.latency();
-            return if is_long { Entry::Free } else { Entry::Admitted(self.start(false, now)) };
-        } else if self.slots.len() < episode.search.limit() {
-            return Entry::Admitted(self.start(true, now));
+            return if is_long {
+                Entry::Free
+            } else {
+                Entry::Admitted(self.start(Role::Outsider, now))
+            };
+        } else if self.slots.room(episode.search.limit()) > 0 {
+            return Entry::Admitted(self.start(Role::Member, now));
         }
         let (sender, slot) = oneshot::channel();
         self.serial += 1;
@@ -142,7 +155,7 @@ impl Limiter {
         member: &mut Membership,
         now: Instant,
     ) {
-        let cohort = slot.and_then(|slot| self.slots.remove(&slot.0)?.1);
+        let cohort = slot.and_then(|slot| self.slots.remove(slot.0)?.cohort);
         let is_member = self
             .episode
             .as_ref()
@@ -182,7 +195,7 @@ impl Limiter {
 
     /// Frees the slot of a call that tells nothing about the service's load.
     pub fn release(&mut self, slot: Slot, now: Instant) {
-        if let Some((_, cohort)) = self.slots.remove(&slot.0)
+        if let Some(Call { cohort, .. }) = self.slots.remove(slot.0)
             && let Some(Episode { search, .. }) = self.episode.as_deref_mut()
         {
             search.note(cohort, search.latency(), false, now);
@@ -207,10 +220,8 @@ impl Limiter {
         let search = &mut episode.search;
         search.patience = self.impatience.patience().or(search.patience);
         let longest = search.latency() * SLOT_LATENCIES;
-        while let Some(oldest) =
-            self.slots.first_entry().filter(|slot| since(slot.get().0) > longest)
-        {
-            search.note(oldest.remove().1, longest, true, now);
+        while let Some(oldest) = self.slots.remove_older(longest, now) {
+            search.note(oldest.cohort, longest, true, now);
         }
         episode.shed(now);
         if episode.search.is_disproven(now) {
@@ -268,7 +279,7 @@ impl Limiter {
         let impatience = &self.impatience;
         let most = backlog.throughput * impatience.patience().unwrap_or(0.0) * GREATEST_EXCESS;
         // The calls that a failed trial lets go lengthen a queue in one leap.
-        (self.slots.len() as f64 <= most && impatience.is_explained_by(backlog, now))
+        (self.slots.count() as f64 <= most && impatience.is_explained_by(backlog, now))
             || (has_failed_trial && impatience.has_totally_collapsed(now))
     }
 
@@ -276,12 +287,11 @@ impl Limiter {
     fn has_excess(&self, backlog: Backlog, now: Instant) -> bool {
         // So many calls would be in flight if they came no faster than they are answered.
         let steady = backlog.throughput * backlog.lag;
-        let older =
-            self.slots.values().take_while(|(sent, _)| seconds(*sent, now) > backlog.lag).count();
+        let older = self.slots.count_older(backlog.lag, now);
         let clear = (steady * CLEAR_EXCESS.0)
             .max(steady + steady.sqrt() * CLEAR_EXCESS.1)
             .max(LEAST_BACKLOG);
-        older as f64 <= steady && (self.slots.len() - older) as f64 >= clear
+        older as f64 <= steady && (self.slots.count() - older) as f64 >= clear
     }
 
     fn end_episode(&mut self, now: Instant) {
@@ -289,13 +299,13 @@ impl Limiter {
         for (_, sender) in
             self.episode.take().into_iter().flat_map(|episode| episode.queue.into_values())
         {
-            let _ = sender.send(self.start(false, now));
+            let _ = sender.send(self.start(Role::Unlimited, now));
         }
     }
 
     fn admit_held(&mut self, now: Instant) {
         while let Some(episode) = self.episode.as_deref_mut()
-            && self.slots.len() < episode.search.limit()
+            && self.slots.room(episode.search.limit()) > 0
         {
             // Once callers give up, the oldest call is the one whose answer would come too late.
             let (queue, newest_first) = (&mut episode.queue, episode.search.patience.is_some());
@@ -304,16 +314,19 @@ impl Limiter {
             if episode.search.is_proven() {
                 self.last = Some((episode.limit(), now));
             }
-            let _ = sender.send(self.start(true, now));
+            let _ = sender.send(self.start(Role::Member, now));
         }
     }
 
     /// Only a call that meets the limit in full shows what that does to latency.
-    fn start(&mut self, is_member: bool, now: Instant) -> Slot {
+    fn start(&mut self, role: Role, now: Instant) -> Slot {
         self.serial += 1;
         let search = self.episode.as_mut().map(|episode| &mut episode.search);
-        let filled = search.filter(|search| is_member && self.slots.len() + 1 == search.limit());
-        self.slots.insert(self.serial, (now, filled.and_then(|search| search.join(now))));
+        let filled =
+            search.filter(|search| role == Role::Member && self.slots.room(search.limit()) == 1);
+        let cohort = filled.and_then(|search| search.join(now));
+        self.slots
+            .insert(self.serial, Call { sent: now, cohort, is_outsider: role == Role::Outsider });
         Slot(self.serial)
     }
 }

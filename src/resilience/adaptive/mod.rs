@@ -16,6 +16,7 @@ mod limiter;
 mod membership;
 mod ramp;
 mod search;
+mod slots;
 mod time;
 
 pub use limiter::{Ending, Entry, Limit, Limiter, Slot, Turn};

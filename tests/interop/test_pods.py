@@ -178,7 +178,8 @@ def test_a_sidecar_whose_own_connections_are_captured_does_not_loop(node):
     sidecar.printed("started")
     for url, cause in [
         (f"http://{DNS}:8761/ready", "own; give"),
-        ("localhost:15002", "not redirected"),
+        # Given `localhost`, curl answers an early reset by trying the other address too.
+        ("127.0.0.1:15002", "not redirected"),
     ]:
         assert pod.get(url) is None
         sidecar.printed(cause)

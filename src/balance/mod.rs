@@ -25,6 +25,7 @@ pub use failures::Callee;
 use fastrand::Rng;
 pub use load::{Load, Work};
 use parking_lot::Mutex;
+pub use peak_ewma::latency_ratio;
 
 use crate::rules::{Algorithm, Policy};
 

@@ -59,7 +59,7 @@ impl Candidate {
         let Some(others) = other.bad_case.map(|bad| bad.max(other.best_case)) else {
             return self.queue;
         };
-        self.queue * ((self.best_case + NOISE) / (others + NOISE) / AS_FAST).max(1.0)
+        self.queue * (latency_ratio(self.best_case, others) / AS_FAST).max(1.0)
     }
 }
 
@@ -86,4 +86,9 @@ impl Choose for PeakEwma {
             best.position == turn || field.members[turn].load.lock().claim_trial(callee, work, now);
         Some(if keeps_turn { turn } else { best.position })
     }
+}
+
+/// How many times as long one latency is as another, both in seconds.
+pub fn latency_ratio(one: f64, other: f64) -> f64 {
+    (one + NOISE) / (other + NOISE)
 }

@@ -7,7 +7,7 @@ use std::{
 
 use super::{Endpoint, Permit, Target};
 use crate::{
-    balance::{Callee, Work},
+    balance::{Callee, Work, latency_ratio},
     model::{Category, Outcome},
     resilience::{
         operation::OperationCall,
@@ -15,9 +15,6 @@ use crate::{
     },
     rules::Outlier,
 };
-
-/// Added to both latencies when an operation's is compared with its service's, in seconds.
-const NOISE: f64 = 0.002;
 
 pub(super) fn callee(call: &OperationCall) -> Callee {
     Callee { operation: call.operation.key, url: call.url }
@@ -144,7 +141,7 @@ impl Lease {
             }
         } else {
             guards.usual.record(latency, now);
-            let weight = (usual.baseline() + NOISE) / (guards.usual.baseline() + NOISE);
+            let weight = latency_ratio(usual.baseline(), guards.usual.baseline());
             self.note_success(latency, weight.max(1.0), was_failing || ends_outage, now);
         }
         let rule = target.policy.outlier.as_ref();

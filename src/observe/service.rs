@@ -90,6 +90,11 @@ impl ServiceMetrics {
         Wait::ALL.into_iter().zip(&self.waits)
     }
 
+    /// Only the reasons for which a call has ever waited.
+    pub fn waits_seen(&self) -> impl Iterator<Item = (Wait, &Waits)> {
+        self.waits().filter(|(_, waits)| waits.total() > 0)
+    }
+
     pub fn open_connection(self: &Arc<Self>) -> OpenConnection {
         self.count(Event::Connection);
         self.open_connections.fetch_add(1, Relaxed);

@@ -78,8 +78,7 @@ pub fn limit_in_force(service: &Service, now: Instant) -> u64 {
 
 /// For each reason, the calls that wait now and all that have.
 pub fn waits(service: &Service) -> Value {
-    let waits = service.metrics.waits().filter(|(_, waits)| waits.total() > 0);
-    let shown = waits.map(|(reason, waits)| {
+    let shown = service.metrics.waits_seen().map(|(reason, waits)| {
         (reason.as_str().into(), json!({"now": waits.now(), "total": waits.total()}))
     });
     Value::Object(shown.collect())

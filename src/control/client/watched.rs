@@ -95,7 +95,7 @@ fn so_far(service: &Service) -> ServiceTraffic {
     let (calls, now) = (&service.metrics.calls, Instant::now());
     let out = service.endpoints.iter().filter(|endpoint| !endpoint.is_in_service(now));
     let circuits = view::Circuits::of(service, now);
-    let waits = service.metrics.waits().filter(|(_, waits)| waits.total() > 0);
+    let waits = service.metrics.waits_seen();
     ServiceTraffic {
         service: service.spec.name.to_string(),
         failed: calls

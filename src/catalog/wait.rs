@@ -20,9 +20,7 @@ impl Target {
     /// A call does not wait where it has a fallback, or where no instance can come.
     pub(super) fn lets_calls_wait(&self) -> bool {
         let error = self.dead_end.as_ref().map_or(Category::ConnectFailed, |(error, _)| *error);
-        let fallback = self.policy.fallback.as_ref();
-        self.source.is_some()
-            && fallback.is_none_or(|rule| !rule.when.contains(&Outcome::Error(error)))
+        self.source.is_some() && self.policy.fallback_for(Outcome::Error(error)).is_none()
     }
 
     /// For one with no instance UP: those that are DOWN for a restart which may be over, if any.

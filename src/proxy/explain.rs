@@ -56,9 +56,7 @@ pub async fn explain(catalog: &Catalog, own_port: u16, request: &Request<()>) ->
             Fault::new(Category::CircuitOpen, &target, format!("{whose} is open"))
         }),
     };
-    let has_fallback = |fault: &Fault| {
-        target.policy.fallback.as_ref().is_some_and(|rule| rule.when.contains(&fault.outcome()))
-    };
+    let has_fallback = |fault: &Fault| target.policy.fallback_for(fault.outcome()).is_some();
     let (replaced, error) =
         if refusal.as_ref().is_some_and(has_fallback) { (refusal, None) } else { (None, refusal) };
     json!({

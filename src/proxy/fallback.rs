@@ -33,7 +33,7 @@ pub async fn run(
         },
         Err(fault) => fault.outcome(),
     };
-    let fallback = target.policy.fallback.as_ref().filter(|rule| rule.when.contains(&outcome));
+    let fallback = target.policy.fallback_for(outcome);
     let Some(fallback) = fallback.filter(|_| call.method != Method::CONNECT) else {
         return answered;
     };

@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{
     document::Problem,
-    model::{Lane, ServiceName},
+    model::{Lane, Outcome, ServiceName},
     proto,
     tls::Trust,
 };
@@ -173,6 +173,11 @@ impl Policy {
 
     pub fn is_strict(&self, lane: &Lane) -> bool {
         self.strict_lanes.iter().any(|strict| strict == lane || strict.as_str() == "*")
+    }
+
+    /// The fallback, if it replaces this outcome.
+    pub fn fallback_for(&self, outcome: Outcome) -> Option<&Fallback> {
+        self.fallback.as_ref().filter(|rule| rule.when.contains(&outcome))
     }
 
     pub(super) fn falls_back_to(&self, name: &ServiceName) -> bool {

@@ -63,9 +63,16 @@ pub async fn run(
         let again = async |target: &Arc<Target>, passport: &mut Passport| {
             Round { target, is_waiting: true, ..first }.run(passport, Instant::now()).await
         };
-        let deadline = || deadlines.of_call(Instant::now()).map(|(at, _)| at);
-        waits::for_instance(&worker.catalog, target, &deadline, passport, ending, cause_in, again)
-            .await
+        waits::for_instance(
+            &worker.catalog,
+            target,
+            Some(&deadlines),
+            passport,
+            ending,
+            cause_in,
+            again,
+        )
+        .await
     })
     .await
 }
@@ -313,8 +320,7 @@ impl<'a> Attempts<'a> {
         } else {
             backoff::jittered(rule.backoff, rule.max_backoff, self.made - 1).max(asked_wait)
         };
-        let in_time = wait <= rule.max_backoff
-            && self.deadlines.of_call(now).is_none_or(|(at, _)| now + wait < at);
+        let in_time = wait <= rule.max_backoff && !self.deadlines.ends_within(wait, now);
         // What was never sent adds no load, so an instance's sudden death costs no budget.
         let granted = in_time && (setback == Setback::NotSent || self.permit.withdraw_retry(now));
         self.retry_at = granted.then(|| now + wait);

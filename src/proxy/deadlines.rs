@@ -44,6 +44,11 @@ impl Deadlines<'_> {
         [timeout, stalled, callers].into_iter().flatten().min_by_key(|(at, _)| *at)
     }
 
+    /// Whether the call's time is up after a `wait` that begins `now`.
+    pub fn ends_within(&self, wait: Duration, now: Instant) -> bool {
+        self.of_call(now).is_some_and(|(at, _)| now + wait >= at)
+    }
+
     /// A gRPC stream may have no headers until its first message, and so the default timeout is not
     /// for gRPC. Such a call ends at its own deadline, or else as any quiet stream does.
     fn timeout(&self) -> Option<(Duration, Limit)> {

@@ -139,9 +139,9 @@ pub async fn forward(
 ) -> Answered {
     let (key, cookie) = call.facts().balancer_key(&target.policy.balancer);
     let deadlines = Deadlines { call, policy: &target.policy, began: now };
-    let deadline = || deadlines.of_call(Instant::now()).map(|(at, _)| at);
+    let subject = call.subject(key);
     let (mut permit, now) =
-        waits::admit(&worker.catalog, target, call.subject(key), &deadline, passport, now).await?;
+        waits::admit(&worker.catalog, target, subject, Some(&deadlines), passport, now).await?;
     let (answer, lease, now) = match attempts::run(worker, &permit, deadlines, passport, now).await
     {
         Ok(answered) => answered,

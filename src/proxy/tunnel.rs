@@ -118,15 +118,14 @@ pub async fn dial(
     key: Option<u64>,
     passport: &mut Passport,
 ) -> Result<(Stream, Hold), Fault> {
-    let (subject, never) = (Subject::tunnel(key), &|| None);
     let (mut permit, _) =
-        waits::admit(catalog, target, subject, never, passport, Instant::now()).await?;
+        waits::admit(catalog, target, Subject::tunnel(key), None, passport, Instant::now()).await?;
     let first = try_instances(permit.target(), &permit, false, passport).await;
     let cause_in = |dialled: &Result<_, Fault>| dialled.as_ref().err()?.unreached();
     let again = async |target: &Arc<Target>, passport: &mut Passport| {
         try_instances(target, &permit, true, passport).await
     };
-    match waits::for_instance(catalog, permit.target(), never, passport, first, cause_in, again)
+    match waits::for_instance(catalog, permit.target(), None, passport, first, cause_in, again)
         .await
     {
         Ok((upstream, lease)) => {

@@ -7,7 +7,7 @@ use std::{
 
 use tokio::time::{sleep, timeout};
 
-use super::fault::Fault;
+use super::{deadlines::Deadlines, fault::Fault};
 use crate::{
     backoff,
     catalog::{Catalog, Permit, Refusal, Subject, Target},
@@ -21,15 +21,13 @@ const PAUSE: Duration = Duration::from_millis(150);
 /// How often a held call sees to it that time does its work, in case no other call does.
 const TICK: Duration = Duration::from_millis(50);
 
-/// When the call's time is up, if that is ever. It is asked only of a call that has to wait.
-pub type Deadline<'a> = &'a dyn Fn() -> Option<Instant>;
-
 /// Admits a call that began at `now`. Returns its permit, whose target may be newer, and the time.
+/// CONNECT and TCP tunnels have no `deadlines`.
 pub async fn admit(
     catalog: &Catalog,
     target: &Arc<Target>,
     subject: Subject<'_>,
-    deadline: Deadline<'_>,
+    deadlines: Option<&Deadlines<'_>>,
     passport: &mut Passport,
     mut now: Instant,
 ) -> Result<(Permit, Instant), Fault> {
@@ -41,7 +39,7 @@ pub async fn admit(
         };
         let take = async |target: &Arc<Target>, _: &mut Passport| Arc::clone(target);
         let first = Arc::clone(target);
-        let filled = for_instance(catalog, target, deadline, passport, first, is_empty, take);
+        let filled = for_instance(catalog, target, deadlines, passport, first, is_empty, take);
         permit.retarget(&Box::pin(filled).await);
         now = Instant::now();
     }
@@ -56,7 +54,7 @@ pub async fn admit(
     if permit.turn().is_some() {
         let _waiting =
             (target.metrics.begin_wait(Wait::Capacity), passport.begin_wait(Wait::Capacity));
-        let waited = Box::pin(for_capacity(&mut permit, deadline)).await;
+        let waited = Box::pin(for_capacity(&mut permit, deadlines)).await;
         waited.map_err(|refusal| Fault::refused(&permit, refusal))?;
         now = Instant::now();
     }
@@ -64,12 +62,15 @@ pub async fn admit(
     Ok((permit, now))
 }
 
-async fn for_capacity(permit: &mut Permit, deadline: Deadline<'_>) -> Result<(), Refusal> {
+async fn for_capacity(
+    permit: &mut Permit,
+    deadlines: Option<&Deadlines<'_>>,
+) -> Result<(), Refusal> {
     while let Some(turn) = permit.turn() {
         let (slot, now) = (timeout(TICK, &mut turn.slot).await, Instant::now());
         match slot {
             Ok(slot) => return permit.take_turn(slot.ok(), now),
-            Err(_) if deadline().is_some_and(|at| now >= at) => {
+            Err(_) if deadlines.is_some_and(|own| own.ends_within(Duration::ZERO, now)) => {
                 return Err(permit.refuse(Refusal::OverCapacity));
             }
             Err(_) => permit.target().advance_limiter(now),
@@ -83,7 +84,7 @@ async fn for_capacity(permit: &mut Permit, deadline: Deadline<'_>) -> Result<(),
 pub async fn for_instance<T>(
     catalog: &Catalog,
     target: &Arc<Target>,
-    deadline: Deadline<'_>,
+    deadlines: Option<&Deadlines<'_>>,
     passport: &mut Passport,
     mut result: T,
     cause_in: impl Fn(&T) -> Option<Unreached>,
@@ -97,7 +98,7 @@ pub async fn for_instance<T>(
     let mut target = Arc::clone(target);
     for tries in 0.. {
         let pause = backoff::jittered(PAUSE / 4, PAUSE, tries);
-        if deadline().is_some_and(|at| Instant::now() + pause >= at) {
+        if deadlines.is_some_and(|own| own.ends_within(pause, Instant::now())) {
             break;
         }
         sleep(pause).await;

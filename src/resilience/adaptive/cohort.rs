@@ -10,7 +10,7 @@ use super::time::seconds;
 const CALLS: (u32, u32) = (6, 48);
 
 /// Times are in seconds.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Cohort {
     pub number: u64,
     opened: Option<Instant>,
@@ -25,8 +25,7 @@ pub struct Cohort {
 
 impl Cohort {
     pub fn new(number: u64) -> Self {
-        let (opened, completed, joined, ended, abandoned, quick, log_sum) = Default::default();
-        Self { number, opened, completed, joined, ended, abandoned, quick, log_sum }
+        Self { number, ..Self::default() }
     }
 
     /// False if it is complete.

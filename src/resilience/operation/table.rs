@@ -27,6 +27,7 @@ const RECURRING: u8 = 3;
 /// How many of the names that were taken for ids are watched for their return.
 const CANDIDATES: usize = 128;
 
+#[derive(Clone)]
 pub struct Table {
     /// By a digest of the segments that lead there.
     nodes: HashMap<u64, Node>,
@@ -37,7 +38,7 @@ pub struct Table {
     clock: u64,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Node {
     /// Up to [`RECURRING`].
     calls: u8,
@@ -103,12 +104,7 @@ impl Table {
 
     /// What [`Self::call`] would give, leaving the table as it is.
     pub fn peek(&self, method: &str, path: &str, query: Option<&str>) -> OperationCall {
-        let nodes = self
-            .nodes
-            .iter()
-            .map(|(key, node)| (*key, Node { operation: node.operation.clone(), ..*node }));
-        let (candidates, hasher) = (self.candidates.clone(), self.hasher.clone());
-        Self { nodes: nodes.collect(), candidates, hasher, ..*self }.call(method, path, query)
+        self.clone().call(method, path, query)
     }
 
     pub fn operations(&self) -> impl Iterator<Item = &Arc<Operation>> {

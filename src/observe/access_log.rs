@@ -11,10 +11,7 @@ use std::{
 
 use parking_lot::{Condvar, Mutex};
 
-use super::{
-    observers::count_dropped,
-    record::{Detail, Record},
-};
+use super::record::{Detail, Record, count_dropped};
 
 const QUEUE: usize = 8192;
 /// Lines gather for this long, so that a busy sidecar does not wake the writer for each.

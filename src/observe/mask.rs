@@ -7,7 +7,6 @@ use percent_encoding::percent_decode_str;
 use regex::Regex;
 use serde_json::Value;
 
-use super::record::MAX_BYTES;
 use crate::model::is_secret;
 
 /// Wider than for rules and metadata, since nobody has looked at what callers send.
@@ -68,6 +67,9 @@ pub fn masked_headers(headers: &HeaderMap) -> Value {
     });
     shown.collect()
 }
+
+/// Of a path or a header's value.
+pub const MAX_BYTES: usize = 2048;
 
 #[cfg(test)]
 mod tests {

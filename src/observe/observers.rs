@@ -15,10 +15,6 @@ pub struct Observers {
     taps: Arc<Taps>,
 }
 
-pub(super) fn count_dropped(sink: &'static str, records: usize) {
-    metrics::counter!("outrigger_dropped_records_total", "sink" => sink).increment(records as u64);
-}
-
 impl Observers {
     pub fn new(access_log: Option<AccessLog>, spans: Option<Spans>) -> Arc<Self> {
         Arc::new(Self { access_log, spans, taps: Arc::default() })

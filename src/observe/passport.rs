@@ -80,7 +80,7 @@ impl Passport {
             client: facts.client,
             peer: peer.cloned(),
             method: facts.method.clone(),
-            target: facts.target.as_str().chars().take(super::record::MAX_BYTES).collect(),
+            target: facts.target.as_str().chars().take(super::mask::MAX_BYTES).collect(),
             service: None,
             route: None,
             lane: None,

@@ -19,9 +19,6 @@ use crate::{
     route::TraceContext,
 };
 
-/// Of a path or a header's value.
-pub const MAX_BYTES: usize = 2048;
-
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub enum Detail {
     Summary,
@@ -146,4 +143,8 @@ impl Record {
 fn without_nulls(mut object: Value) -> Value {
     object.as_object_mut().into_iter().for_each(|keys| keys.retain(|_, value| !value.is_null()));
     object
+}
+
+pub(super) fn count_dropped(sink: &'static str, records: usize) {
+    metrics::counter!("outrigger_dropped_records_total", "sink" => sink).increment(records as u64);
 }

@@ -15,8 +15,7 @@ use tokio::sync::mpsc;
 
 use super::{
     mask::may_be_secret,
-    observers::count_dropped,
-    record::{Detail, Record},
+    record::{Detail, Record, count_dropped},
 };
 use crate::{
     document,

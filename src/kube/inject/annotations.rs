@@ -5,8 +5,10 @@ use std::time::Duration;
 use serde_json::Value;
 
 use super::{Injector, Style};
-use crate::document::{self, Problem, parse_bool, parse_duration, scalar};
-use crate::registry::kubernetes::METADATA;
+use crate::{
+    document::{self, Problem, parse_bool, parse_duration, scalar},
+    registry::kubernetes::METADATA,
+};
 
 pub const PREFIX: &str = "outrigger.io/";
 const RESOURCES: [&str; 4] = ["cpu-request", "cpu-limit", "memory-request", "memory-limit"];

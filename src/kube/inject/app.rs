@@ -4,12 +4,12 @@ use serde_json::Value;
 
 use super::{
     annotations::{PREFIX, Wishes},
-    items, number,
+    number,
 };
-use crate::registry::kubernetes::USUAL_PORTS;
 use crate::{
-    document::{Problem, scalar},
+    document::{Problem, items, scalar},
     model::ServiceName,
+    registry::kubernetes::USUAL_PORTS,
 };
 
 const NAME_LABELS: [&str; 3] = ["app.kubernetes.io/name", "app", "k8s-app"];
@@ -64,10 +64,7 @@ pub fn describe(
         if port.name == "https" { "secure-port" } else { "app-port" },
         &port.number.to_string(),
     );
-    wishes.set_unless_given(
-        "instance-id",
-        &format!("{}:{name}:{}", super::containers::POD, port.number),
-    );
+    wishes.set_unless_given("instance-id", &format!("{}:{name}:{}", super::pod::POD, port.number));
     if wishes.flag("health-url").or(wishes.flag("health-command")).is_none() {
         health(
             &pod["spec"]["containers"][port.container]["readinessProbe"],

@@ -2,15 +2,13 @@
 
 use serde_json::{Value, json};
 
-use super::{Injector, Style, annotations::Wishes, identity};
+use super::{Injector, Style, annotations::Wishes, identity, pod::POD};
 use crate::{
     document::Problem,
     kube::{CAPTURE_PORT, DNS_PORT, USER},
 };
 
 pub const SIDECAR: &str = "outrigger";
-/// Stands for the pod's name in a flag. No annotation or label can hold it.
-pub const POD: &str = "\0pod\0";
 const PROGRAM: &str = "/usr/local/bin/outrigger";
 /// How long a classic sidecar, which gets its signal at once, outlasts the app's own.
 pub const CLASSIC_SECONDS: u64 = 10;

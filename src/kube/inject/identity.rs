@@ -5,10 +5,10 @@ use serde_json::{Value, json};
 use super::{
     Injector,
     annotations::{Mtls, PREFIX, Wishes},
-    app, items,
+    app,
 };
 use crate::{
-    document::{Problem, scalar},
+    document::{Problem, items, scalar},
     registry::kubernetes::AUDIENCE,
 };
 

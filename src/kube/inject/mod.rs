@@ -4,41 +4,22 @@ mod annotations;
 mod app;
 mod containers;
 mod identity;
+mod injector;
+mod pod;
 
 use std::time::Duration;
 
+pub use injector::{Injector, Style};
 use serde_json::{Value, json};
 
-use self::annotations::{PREFIX, Wishes};
+use self::{
+    annotations::{PREFIX, Wishes},
+    pod::{number, runs_to_completion, seconds},
+};
 use super::{CAPTURE_PORT, USER};
 use crate::document::{Problem, items, scalar};
 
 const USUAL_GRACE_SECONDS: u64 = 30;
-
-#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
-pub enum Style {
-    /// An init container that keeps running
-    Native,
-    /// An ordinary container
-    Classic,
-}
-
-pub struct Injector {
-    pub image: String,
-    pub capture_image: String,
-    pub style: Style,
-    pub capture: bool,
-    pub drain: Duration,
-    /// An optional Secret in the pod's namespace, with more of the sidecar's environment.
-    pub secret: String,
-    /// The control plane's roots, in PEM. With them, sidecars show it their service account's token.
-    pub control_ca: Option<String>,
-    /// What holds for a pod without that annotation, by the name after the prefix.
-    pub defaults: Vec<(String, String)>,
-    pub run_flags: Vec<String>,
-    /// Whether a command takes this value for a flag.
-    pub check: fn(&str, &str, &str) -> Result<(), String>,
-}
 
 impl Injector {
     pub fn check_defaults(&self) -> Result<(), Problem> {
@@ -194,16 +175,4 @@ fn mark(pod: &mut Value, wishes: &Wishes) {
     if wishes.style == Style::Classic && annotations[app::DEFAULT_CONTAINER].is_null() {
         annotations[app::DEFAULT_CONTAINER] = first;
     }
-}
-
-fn runs_to_completion(pod: &Value) -> bool {
-    scalar(&pod["spec"]["restartPolicy"]).is_some_and(|policy| policy != "Always")
-}
-
-fn seconds(time: Duration) -> u64 {
-    time.as_secs_f64().ceil() as u64
-}
-
-fn number(value: &Value) -> Option<u64> {
-    scalar(value)?.parse().ok()
 }

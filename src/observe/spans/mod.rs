@@ -1,6 +1,8 @@
 //! Spans for sampled calls and their attempts, sent to a collector in batches.
 
+mod exporter;
 mod otlp;
+mod span;
 mod zipkin;
 
 use std::{
@@ -8,18 +10,19 @@ use std::{
         Arc,
         atomic::{AtomicUsize, Ordering::Relaxed},
     },
-    time::{Duration, SystemTime, UNIX_EPOCH},
+    time::Duration,
 };
 
+use exporter::PATIENCE;
+pub use exporter::{Collector, Exporter};
 use http::{HeaderMap, HeaderValue, Method, header::CONTENT_TYPE};
 use prost::Message;
-use serde_json::{Value, json};
 use tokio::sync::{Notify, mpsc};
 
-use super::{observers::count_dropped, record::Record};
+use self::span::{Kind, Span, spans_of};
+use super::record::{Record, count_dropped};
 use crate::{
-    model::Outcome,
-    net::{Fetch, WebUrl},
+    net::Fetch,
     route::{self, TraceContext},
 };
 
@@ -27,21 +30,6 @@ const QUEUE: usize = 4096;
 const BATCH: usize = 256;
 /// How long a batch that is not full waits for more.
 const GATHER: Duration = Duration::from_secs(1);
-const PATIENCE: Duration = Duration::from_secs(5);
-
-pub enum Collector {
-    OtlpHttp,
-    OtlpGrpc,
-    Zipkin,
-}
-
-pub struct Exporter {
-    pub collector: Collector,
-    pub url: WebUrl,
-    pub headers: HeaderMap,
-    /// The name that the spans go under.
-    pub service: String,
-}
 
 pub struct Spans {
     /// For calls on which no tracer has decided.
@@ -54,26 +42,6 @@ pub struct Spans {
 struct Progress {
     unsent: AtomicUsize,
     hurry: Notify,
-}
-
-#[derive(Clone, Copy)]
-enum Kind {
-    /// A call that the app makes.
-    Internal,
-    Client,
-    Server,
-}
-
-struct Span {
-    context: TraceContext,
-    name: String,
-    kind: Kind,
-    /// Since 1970.
-    start: Duration,
-    duration: Duration,
-    /// An object of texts, numbers and nulls.
-    attributes: Value,
-    error: Option<String>,
 }
 
 impl Spans {
@@ -157,57 +125,4 @@ impl Exporter {
             status => Err(format!("it answered {status}")),
         }
     }
-}
-
-/// Attributes have the names of OpenTelemetry's conventions, where those have one.
-fn spans_of(record: &Record) -> Vec<Span> {
-    let Some(context) = record.trace else { return Vec::new() };
-    let since_1970 = |time: SystemTime| time.duration_since(UNIX_EPOCH).unwrap_or_default();
-    let error = |outcome: Outcome| outcome.is_error().then(|| outcome.as_str().to_owned());
-    // Any other method is a caller's text, which must not name a span.
-    let is_usual = ["GET", "HEAD", "POST", "PUT", "DELETE", "PATCH", "OPTIONS", "CONNECT", "TRACE"]
-        .contains(&record.method.as_str());
-    let method = if is_usual { record.method.as_str() } else { "HTTP" };
-    let service = record.service.as_ref().map(|name| name.as_str());
-    let call = Span {
-        context,
-        name: format!("{method} {}", service.unwrap_or("unknown_service")),
-        kind: if record.peer.is_some() { Kind::Server } else { Kind::Internal },
-        start: since_1970(record.time),
-        duration: record.duration(),
-        attributes: json!({
-            "http.request.method": method,
-            "url.path": record.path().split('?').next(),
-            "http.response.status_code": record.status,
-            "outrigger.service": service,
-            "outrigger.route": record.route.as_deref(),
-            "outrigger.lane": record.lane.as_ref().map(|lane| format!("{lane:.128}")),
-            "outrigger.caller": record.peer.as_ref().map(|id| id.as_str()),
-            "outrigger.outcome": record.outcome.as_str(),
-        }),
-        error: error(record.outcome).map(|word| record.cause.clone().unwrap_or(word)),
-    };
-    let attempts = record.attempts.iter().enumerate().map(|(number, attempt)| {
-        let own = context.child();
-        Span {
-            context: TraceContext { span: attempt.span.unwrap_or(own.span), ..own },
-            name: method.into(),
-            kind: Kind::Client,
-            start: since_1970(
-                record.time + attempt.time.start.saturating_duration_since(record.started),
-            ),
-            duration: attempt.duration(),
-            attributes: json!({
-                "http.request.method": method,
-                "http.request.resend_count": (number > 0).then_some(number),
-                "http.response.status_code": attempt.status,
-                "server.address": attempt.endpoint.host(),
-                "server.port": attempt.endpoint.port(),
-                "peer.service": service,
-                "outrigger.outcome": attempt.outcome.as_str(),
-            }),
-            error: error(attempt.outcome),
-        }
-    });
-    [call].into_iter().chain(attempts).collect()
 }

@@ -2,10 +2,10 @@
 
 use std::path::Path;
 
-use crate::secrets::sha256_hex;
 use crate::{
     document::{self, Problem},
     model::ServiceName,
+    secrets::sha256_hex,
 };
 
 pub const FILE: &str = "service-tokens";

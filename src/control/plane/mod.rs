@@ -1,6 +1,8 @@
 //! The control plane's end of the stream.
 
 mod certify;
+mod feed;
+mod fleet_tap;
 mod gate;
 mod hub;
 mod overview;

@@ -17,9 +17,10 @@ use tonic::{Request, Response, Status, Streaming, service::Routes};
 use super::{
     Hub,
     certify::certify,
+    feed::Feed,
     gate::{Bearer, Gate},
     reports::Report,
-    session::{Feed, Session},
+    session::Session,
 };
 use crate::{
     control::InstanceKey,

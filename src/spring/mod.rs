@@ -8,6 +8,7 @@ mod gateway;
 mod instance;
 mod loadbalancer;
 mod native;
+pub mod own;
 mod read;
 mod registries;
 mod resilience4j;
@@ -17,19 +18,11 @@ mod zuul;
 #[cfg(test)]
 mod tests;
 
-use std::path::PathBuf;
-
 pub use native::Flag;
+pub use read::Inputs;
 
 use self::native::Native;
 use crate::{document::Problem, proto};
-
-/// What stands in a flag for something that only a running sidecar knows.
-pub mod own {
-    pub const IP: &str = "{self.ip}";
-    pub const HOST_NAME: &str = "{self.hostname}";
-    pub const RANDOM: &str = "{self.random}";
-}
 
 /// Every key under these is either honoured or reported, as is every `<service>.ribbon.*`.
 const FAMILIES: [&str; 17] = [
@@ -51,16 +44,6 @@ const FAMILIES: [&str; 17] = [
     "spring.cloud.nacos",
     "spring.cloud.zookeeper",
 ];
-
-pub struct Inputs<'a> {
-    /// Files or directories; a later one wins.
-    pub paths: &'a [PathBuf],
-    /// If there are any, they replace `spring.profiles.active`.
-    pub profiles: &'a [String],
-    pub environment: Vec<(String, String)>,
-    /// Whether a flag, named as in `--config`, has a value from elsewhere, which wins.
-    pub is_given: &'a dyn Fn(&str) -> bool,
-}
 
 pub struct Converted {
     pub flags: Vec<Flag>,

@@ -1,6 +1,7 @@
 //! Loading properties in Spring Boot's order: files, their profiles, then the environment.
 
 mod formats;
+mod inputs;
 mod key;
 mod placeholders;
 mod profiles;
@@ -9,12 +10,12 @@ mod scope;
 
 use std::path::{Path, PathBuf};
 
+pub use inputs::Inputs;
 pub use key::letters;
 pub use properties::{Properties, PropertyId};
 pub use scope::{Found, Scope};
 
 use self::{formats::Pair, properties::Document};
-use super::Inputs;
 use crate::document::Problem;
 
 /// A later one wins.

@@ -7,7 +7,6 @@ use std::{
 };
 
 use super::{
-    Scope,
     formats::Pair,
     key::{INDEX, Key, letters},
 };
@@ -87,10 +86,6 @@ impl Properties {
                 self.all.push(new);
             }
         }
-    }
-
-    pub fn root(&self) -> Scope<'_> {
-        Scope { properties: self, letters: String::new() }
     }
 
     pub(super) fn get(&self, id: PropertyId) -> &Property {

@@ -35,6 +35,12 @@ pub struct Scope<'a> {
     pub(super) letters: String,
 }
 
+impl Properties {
+    pub fn root(&self) -> Scope<'_> {
+        Scope { properties: self, letters: String::new() }
+    }
+}
+
 impl<'a> Scope<'a> {
     pub fn at(&self, key: &str) -> Self {
         self.below(&Key::parse(key).letters())

@@ -1,0 +1,13 @@
+//! What settings are read from.
+
+use std::path::PathBuf;
+
+pub struct Inputs<'a> {
+    /// Files or directories; a later one wins.
+    pub paths: &'a [PathBuf],
+    /// If there are any, they replace `spring.profiles.active`.
+    pub profiles: &'a [String],
+    pub environment: Vec<(String, String)>,
+    /// Whether a flag, named as in `--config`, has a value from elsewhere, which wins.
+    pub is_given: &'a dyn Fn(&str) -> bool,
+}

@@ -9,7 +9,7 @@ use std::{
 use clap::{ArgAction, Args, CommandFactory, ValueEnum};
 use serde_json::{Map, Value, json};
 
-use super::{Cli, Ended, settings};
+use super::{Ended, settings};
 use crate::{document, rules};
 
 #[derive(Args)]
@@ -31,7 +31,7 @@ enum Part {
     Rules,
 }
 
-pub fn run(given: &Settings) -> Ended {
+pub fn run<Cli: CommandFactory>(given: &Settings) -> Ended {
     let converted = settings::from_spring(&given.files, &given.spring_profiles, &|_| false)?;
     let command = Cli::command();
     let run = command.find_subcommand("run").ok_or("there is no run command")?;

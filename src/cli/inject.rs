@@ -8,10 +8,10 @@ use std::{
     time::Duration,
 };
 
-use clap::Args;
+use clap::{Args, CommandFactory};
 
 use super::{
-    Cli, Ended, settings,
+    Ended, settings,
     values::{self, Switch},
 };
 use crate::{
@@ -62,7 +62,7 @@ pub struct SidecarFlags {
 }
 
 impl SidecarFlags {
-    pub fn injector(self) -> Result<Injector, Problem> {
+    pub fn injector<Cli: CommandFactory>(self) -> Result<Injector, Problem> {
         let given = [("eureka", self.eureka), ("control", self.control)];
         let given = given.into_iter().filter_map(|(name, urls)| Some((name.to_owned(), urls?)));
         let tagged = self.image.split('@').next().unwrap_or_default();
@@ -94,10 +94,10 @@ pub struct Inject {
     sidecar: SidecarFlags,
 }
 
-pub fn inject(settings: Inject) -> Ended {
+pub fn inject<Cli: CommandFactory>(settings: Inject) -> Ended {
     let file =
         settings.file.ok_or("name the manifests with -f FILE, or -f - for standard input")?;
-    let (injector, text) = (settings.sidecar.injector()?, read(&file)?);
+    let (injector, text) = (settings.sidecar.injector::<Cli>()?, read(&file)?);
     let (output, warnings) = manifests::inject(&injector, &text).map_err(|p| p.in_file(&file))?;
     write!(io::stdout(), "{output}")?;
     for warning in warnings {

@@ -2,6 +2,7 @@
 
 mod bind;
 mod ca;
+mod common;
 mod control;
 mod demo;
 mod import;
@@ -16,25 +17,19 @@ mod values;
 mod webhook;
 
 use std::{
-    error::Error,
     ffi::OsString,
     io::{self, Write},
-    net::SocketAddr,
     path::{Path, PathBuf},
     process::ExitCode,
 };
 
-use clap::{Args, CommandFactory, Parser, Subcommand};
-use tracing::level_filters::LevelFilter;
+use clap::{CommandFactory, Parser, Subcommand};
 
+use self::common::{Common, Ended};
 use crate::{
-    lifecycle, net,
-    observe::{self, LogFormat},
+    lifecycle,
     rules::{self, CaFiles},
 };
-
-/// How a command ends. An error is shown to the user as it is.
-type Ended = Result<ExitCode, Box<dyn Error>>;
 
 /// A service-mesh sidecar: it joins an app in any language to a Eureka fleet, and carries its
 /// calls to localhost:15001/<service> with balancing, retries and circuit breaking.
@@ -118,36 +113,6 @@ enum Command {
     },
 }
 
-/// The flags that every long-running command has.
-#[derive(Args)]
-#[command(next_help_heading = "General")]
-struct Common {
-    /// A YAML or JSON file of these flags. Each is also OUTRIGGER_<FLAG> in the environment. A
-    /// flag beats the environment, which beats the file
-    #[arg(long, value_name = "FILE")]
-    config: Option<PathBuf>,
-    /// DNS servers to ask instead of those in resolv.conf, separated by commas
-    #[arg(long, value_name = "ADDRS", value_delimiter = ',', value_parser = values::dns_server)]
-    dns_server: Vec<SocketAddr>,
-    /// Domains to search instead of those in resolv.conf, separated by commas
-    #[arg(long, value_name = "DOMAINS", value_delimiter = ',', value_parser = values::host)]
-    dns_search: Vec<String>,
-    /// How to write logs to standard error
-    #[arg(long, value_name = "FORMAT", default_value = "text", ignore_case = true)]
-    log_format: LogFormat,
-    /// error, warn, info, debug or off
-    #[arg(long, value_name = "LEVEL", default_value = "info")]
-    log_level: LevelFilter,
-}
-
-impl Common {
-    fn start(&self) {
-        net::configure_dns(&self.dns_server, &self.dns_search);
-        observe::start_logging(self.log_format, self.log_level);
-        tokio::spawn(crate::allocator::keep_giving_back());
-    }
-}
-
 /// Runs the `outrigger` command with this process's arguments and environment.
 pub fn main() -> ExitCode {
     let (cli, carried) = settings::parse::<Cli>();
@@ -173,10 +138,10 @@ pub fn main() -> ExitCode {
         Command::Drain(settings) => block_on(remote::drain(settings)),
         Command::Ready(settings) => block_on(remote::ready(settings)),
         Command::Ca(settings) => ca::run(&settings),
-        Command::Inject(settings) => inject::inject(settings),
-        Command::Webhook(settings) => block_on(webhook::run(*settings)),
+        Command::Inject(settings) => inject::inject::<Cli>(settings),
+        Command::Webhook(settings) => block_on(webhook::run::<Cli>(*settings)),
         Command::Intercept(settings) => intercept::run(settings),
-        Command::Import(settings) => import::run(&settings),
+        Command::Import(settings) => import::run::<Cli>(&settings),
         Command::BecomeApp { descriptors, program, arguments } => {
             let error = lifecycle::become_app(&program, &arguments, descriptors);
             let _ = writeln!(io::stderr(), "error: cannot run {program:?}: {error}");

@@ -10,6 +10,7 @@ use clap::{Arg, ArgAction, Command, builder::TypedValueParser, error::ErrorKind}
 use http::{HeaderName, HeaderValue};
 use ipnet::IpNet;
 
+pub use crate::document::{parse_bool as boolean, parse_duration as duration};
 use crate::{
     document,
     lifecycle::Network,
@@ -17,8 +18,6 @@ use crate::{
     net::{Dial, Secure, WebUrl},
     rules::Pattern,
 };
-
-pub use crate::document::{parse_bool as boolean, parse_duration as duration};
 
 pub fn interval(text: &str) -> Result<Duration, String> {
     let interval = document::parse_duration(text)?;

@@ -2,7 +2,7 @@
 
 use std::{net::SocketAddr, path::PathBuf, process::ExitCode};
 
-use clap::Args;
+use clap::{Args, CommandFactory};
 
 use super::{Common, Ended, bind::bind, inject::SidecarFlags, values};
 use crate::{
@@ -31,7 +31,7 @@ pub struct Webhook {
     common: Common,
 }
 
-pub async fn run(settings: Webhook) -> Ended {
+pub async fn run<Cli: CommandFactory>(settings: Webhook) -> Ended {
     settings.common.start();
     let mut signals = Signals::new()?;
     let metrics = ProcessMetrics::install()?;
@@ -39,7 +39,8 @@ pub async fn run(settings: Webhook) -> Ended {
     let (certificate, key) =
         files.ok_or("the API server calls only over TLS; give --tls-cert and --tls-key")?;
     let identity = Identity::load(Store::new(certificate, None), Some(Store::new(key, None)))?;
-    let routes = webhook::routes(settings.sidecar.injector()?).merge(admin::metrics_route(metrics));
+    let routes =
+        webhook::routes(settings.sidecar.injector::<Cli>()?).merge(admin::metrics_route(metrics));
     net::serve(bind("listen", settings.listen)?, routes, Some(tls::server_config(identity)?))?;
     tracing::info!(version = env!("CARGO_PKG_VERSION"), "started");
 

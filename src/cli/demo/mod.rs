@@ -1,14 +1,14 @@
 //! `outrigger demo`: a small mesh of real processes, and real calls through it.
 
 mod app;
+mod mesh;
 mod process;
 mod shop;
 mod traffic;
 
 use std::{
     error::Error,
-    fmt, fs,
-    io::{self, Write},
+    fs,
     net::{Ipv4Addr, SocketAddr},
     path::Path,
     process::ExitCode,
@@ -19,7 +19,8 @@ pub use app::serve_app;
 use clap::Args;
 
 use self::{
-    process::Part,
+    mesh::{Mesh, run_line, sidecar_for},
+    process::{Part, say},
     traffic::{Tally, wait_for},
 };
 use super::{
@@ -49,11 +50,6 @@ pub struct Settings {
     status_listen: Option<SocketAddr>,
 }
 
-/// Whoever stopped reading the demo's output has not asked for an error about it.
-fn say(text: impl fmt::Display) {
-    let _ = writeln!(io::stdout(), "{text}");
-}
-
 pub async fn run(settings: Settings) -> Ended {
     let mut signals = Signals::new()?;
     drop(bind("listen", settings.listen)?);
@@ -77,32 +73,6 @@ pub async fn run(settings: Settings) -> Ended {
         let _ = part.kill().await;
     }
     ended
-}
-
-#[derive(Clone, Copy)]
-struct Mesh {
-    stream: SocketAddr,
-    registry: SocketAddr,
-    /// The ports of the caller's sidecar.
-    proxy: SocketAddr,
-    admin: SocketAddr,
-    status: SocketAddr,
-    /// That of an `orders` app that outlives the tour.
-    orders_proxy: SocketAddr,
-}
-
-fn run_line(stream: SocketAddr, registry: SocketAddr) -> String {
-    format!("run --control {stream} --eureka http://{registry}/eureka")
-}
-
-/// `joining` is a [`run_line`], with any more flags.
-async fn sidecar_for(service: &str, app: &Part, joining: &str) -> Result<Part, Box<dyn Error>> {
-    let port = app.address("listen")?.port();
-    let line = format!(
-        "{joining} --name {service} --app-port {port} --health-url /health --advertise 127.0.0.1 \
-         --listen 0 --admin-listen 0 --status-listen 0"
-    );
-    Part::start(&line, &[]).await
 }
 
 /// The apps come first in `parts`.

@@ -1,6 +1,14 @@
 //! The demo's parts, each a real process of this same program.
 
-use std::{collections::HashMap, env, error::Error, net::SocketAddr, process::Stdio};
+use std::{
+    collections::HashMap,
+    env,
+    error::Error,
+    fmt,
+    io::{self, Write},
+    net::SocketAddr,
+    process::Stdio,
+};
 
 use serde_json::Value;
 use tokio::{
@@ -71,6 +79,11 @@ fn show_if_error(line: &str) {
     if let (true, Some(message), Some(error)) =
         (event["level"] == "ERROR", event["message"].as_str(), event["error"].as_str())
     {
-        super::say(format_args!("{message}: {error}"));
+        say(format_args!("{message}: {error}"));
     }
+}
+
+/// Whoever stopped reading the demo's output has not asked for an error about it.
+pub(super) fn say(text: impl fmt::Display) {
+    let _ = writeln!(io::stdout(), "{text}");
 }

@@ -3,18 +3,20 @@
 mod consul;
 mod eureka;
 mod nacos;
+mod trust;
 mod zookeeper;
 
 use std::{error::Error, path::PathBuf, sync::Arc, time::Duration};
 
 use clap::Args;
 
+use self::trust::trust;
 pub use self::{consul::ConsulRecord, nacos::NacosRecord};
 use super::values::{self, Switch};
 use crate::{
     model::{Address, BackEnd},
     registry::{self, Combine, Feed, Feeds, dns, kubernetes},
-    tls::{Identity, Store, Trust},
+    tls::{Store, Trust},
 };
 
 /// For a registry that tells of changes as they come: those in a burst are taken together.
@@ -129,20 +131,6 @@ impl OtherFlags {
         let (ca, certificate) = (store(&self.registry_ca), store(&self.registry_cert));
         trust("registry", ca, certificate, store(&self.registry_key))
     }
-}
-
-/// From the flags `--PREFIX-ca`, `--PREFIX-cert` and `--PREFIX-key`.
-fn trust(
-    prefix: &str,
-    ca: Option<Store>,
-    certificate: Option<Store>,
-    key: Option<Store>,
-) -> Result<Trust, Box<dyn Error>> {
-    if certificate.is_none() && key.is_some() {
-        return Err(format!("--{prefix}-key needs --{prefix}-cert").into());
-    }
-    let own = certificate.map(|certificate| Identity::load(certificate, key)).transpose()?;
-    Ok(Trust::new(ca.as_ref(), own)?)
 }
 
 impl Registries {

@@ -2,6 +2,7 @@
 
 mod app;
 mod identity;
+mod identity_flags;
 mod leases;
 mod life;
 mod observing;

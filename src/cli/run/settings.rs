@@ -215,7 +215,7 @@ pub struct Settings {
     #[command(flatten)]
     pub(super) observing: super::observing::ObservingFlags,
     #[command(flatten)]
-    pub(super) identity: super::identity::IdentityFlags,
+    pub(super) identity: super::identity_flags::IdentityFlags,
     #[command(flatten)]
     pub(in crate::cli) registries: RegistryFlags,
     #[command(flatten)]

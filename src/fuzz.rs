@@ -12,6 +12,7 @@ use crate::{
         manifests,
     },
     model::{Address, IdPattern, SpiffeId},
+    net,
     observe::{self, TapFilter},
     proxy,
     registry::{
@@ -26,13 +27,25 @@ use crate::{
 
 type Parser = fn(&[u8]);
 
-pub const PARSERS: [(&str, Parser); 5] = [
+pub const PARSERS: [(&str, Parser); 6] = [
+    ("connections", connection),
     ("manifests", manifests),
     ("registries", registries),
     ("requests", requests),
     ("rules", rules),
     ("spring", spring),
 ];
+
+/// As what a caller sends, and as what an instance answers.
+fn connection(bytes: &[u8]) {
+    proxy::read_opening(bytes);
+    proxy::check_guard(bytes);
+    let after_plain_head = [b"HTTP/1.0 200 OK\r\n\r\n", bytes].concat();
+    for step in [1, usize::MAX] {
+        net::repaired(bytes, step);
+        assert_eq!(net::repaired(&after_plain_head, step), after_plain_head);
+    }
+}
 
 fn rules(bytes: &[u8]) {
     let Ok(root) = document::decode(bytes.into()).and_then(|text| Node::parse(&text)) else {
@@ -99,7 +112,6 @@ fn registries(bytes: &[u8]) {
 
 /// A target on the first line, and a header on each other.
 fn requests(bytes: &[u8]) {
-    proxy::read_opening(bytes);
     let text = String::from_utf8_lossy(bytes);
     let (mut lines, mut request) = (text.lines(), Request::new(()));
     let first = lines.next().unwrap_or_default();

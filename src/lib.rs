@@ -11,6 +11,8 @@ mod cli;
 mod control;
 mod document;
 #[cfg(any(fuzzing, test))]
+mod drip;
+#[cfg(any(fuzzing, test))]
 pub mod fuzz;
 mod health;
 mod kube;

@@ -19,9 +19,7 @@ struct Question {
 
 pub async fn answer(State(sidecar): State<Sidecar>, body: Bytes) -> Response {
     match request(&body, sidecar.proxy_port).map_err(|error| error.to_string()) {
-        Ok(request) => {
-            pretty(&proxy::explain(&sidecar.catalog, sidecar.proxy_port, &request).await)
-        }
+        Ok(request) => pretty(&proxy::explain(&sidecar.catalog, sidecar.proxy_port, request).await),
         Err(error) => {
             problem(StatusCode::BAD_REQUEST, json!({"title": "bad_request", "detail": error}))
         }
@@ -38,7 +36,8 @@ fn request(body: &[u8], own_port: u16) -> Result<Request<()>, Box<dyn std::error
         () if is_own(Address::split(first).0) => format!("http://{url}"),
         () => format!("/{url}"),
     };
-    let mut uri: Uri = whole.parse().map_err(|error| format!("the URL is malformed: {error}"))?;
+    let mut uri = Uri::try_from(proxy::escape_target(whole.as_bytes()))
+        .map_err(|error| format!("the URL is malformed: {error}"))?;
     if uri.host().is_some_and(is_own) {
         uri = uri.path_and_query().map_or("/", |target| target.as_str()).parse()?;
     }

@@ -1,7 +1,5 @@
 //! A sidecar's HTTP API, and the read-only part of it that other hosts may see.
 
-use std::sync::Arc;
-
 use axum::{
     Router,
     extract::{Path, RawQuery, State},
@@ -10,32 +8,9 @@ use axum::{
 };
 use http::StatusCode;
 use serde_json::{Value, json};
-use tokio_util::sync::CancellationToken;
 
-use super::{explain, exposition, pretty, problem, spring, standing, tap};
-use crate::{
-    catalog::{Catalog, view},
-    lifecycle::Standing,
-    model::ServiceName,
-    observe::{Observers, ProcessMetrics},
-};
-
-#[derive(Clone)]
-pub struct Sidecar {
-    pub catalog: Arc<Catalog>,
-    pub metrics: ProcessMetrics,
-    pub observers: Arc<Observers>,
-    /// That of `--listen`.
-    pub proxy_port: u16,
-    pub standing: Standing,
-    /// Cancelled by `/quit`.
-    pub quit: CancellationToken,
-    /// Set if the app is registered.
-    pub instance_id: Option<String>,
-    pub info: Arc<Value>,
-    /// Why there is no stream from the control plane.
-    pub control_error: Arc<parking_lot::Mutex<Option<String>>>,
-}
+use super::{Sidecar, app_status, explain, exposition, pretty, problem, spring, tap};
+use crate::{catalog::view, model::ServiceName};
 
 impl Sidecar {
     pub fn status_routes(&self) -> Router {
@@ -59,7 +34,7 @@ impl Sidecar {
             .route("/status", get(status))
             .route("/explain", post(explain::answer))
             .route("/tap", get(tap))
-            .merge(standing::routes())
+            .merge(app_status::routes())
             .with_state(self.clone())
             .merge(self.status_routes())
     }
@@ -78,7 +53,7 @@ async fn metrics(State(sidecar): State<Sidecar>) -> Response {
 
 /// It does not wait for the app, since an app may be made to wait for it.
 async fn ready(State(sidecar): State<Sidecar>) -> (StatusCode, &'static str) {
-    if sidecar.standing.facts().is_draining() {
+    if sidecar.app_status.facts().is_draining() {
         (StatusCode::SERVICE_UNAVAILABLE, "draining\n")
     } else if sidecar.catalog.is_ready() {
         (StatusCode::OK, "ready\n")
@@ -102,7 +77,7 @@ async fn hosts(State(sidecar): State<Sidecar>, Path(name): Path<String>) -> Resp
 async fn status(State(sidecar): State<Sidecar>) -> Response {
     let (catalog, snapshot) = (&sidecar.catalog, sidecar.catalog.snapshot());
     let app = catalog.local().service.as_ref().map(|name| {
-        let mut shown = standing::show(&sidecar, sidecar.standing.facts());
+        let mut shown = app_status::show(&sidecar, sidecar.app_status.facts());
         shown["name"] = name.as_str().into();
         shown
     });

@@ -30,7 +30,7 @@ fn public(sidecar: &Sidecar, path: &str) -> Response<Bytes> {
     if path.ends_with("/info") {
         return json_page(StatusCode::OK, &sidecar.info);
     }
-    let (code, status) = match sidecar.standing.facts().effective() {
+    let (code, status) = match sidecar.app_status.facts().effective() {
         Status::Up => (StatusCode::OK, Status::Up),
         Status::OutOfService => (StatusCode::SERVICE_UNAVAILABLE, Status::OutOfService),
         _ => (StatusCode::SERVICE_UNAVAILABLE, Status::Down),

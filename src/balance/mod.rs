@@ -3,6 +3,7 @@
 //! A [`Balancer`] first chooses a tier (the caller's zone, the other zones, the backups), and
 //! then lets the service's algorithm choose within it.
 
+mod choose;
 mod failures;
 mod hash;
 mod least_request;
@@ -16,84 +17,19 @@ mod weights;
 #[cfg(test)]
 mod tests;
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::time::{Duration, Instant};
 
+pub use choose::{Ask, Member};
+use choose::{Choose, Field};
 pub use failures::Callee;
 use fastrand::Rng;
 pub use load::{Load, Work};
-use parking_lot::Mutex;
 pub use peak_ewma::latency_ratio;
 
-use crate::rules::{Algorithm, Policy};
+use crate::rules::Policy;
 
 /// The share that a slow start begins with.
 const FIRST_SHARE: f64 = 0.1;
-
-/// An instance, as far as balancing knows it.
-#[derive(Clone, Debug)]
-pub struct Member {
-    /// How the caller knows it.
-    pub index: usize,
-    /// Above zero.
-    pub weight: f64,
-    /// Stands for the instance in hashes, and is the same in every sidecar.
-    pub identity: u64,
-    pub local: bool,
-    /// For a backup, its priority: the lowest is called first.
-    pub backup: Option<u16>,
-    /// When it joined a service that already had instances.
-    pub joined: Option<Instant>,
-    pub load: Arc<Mutex<Load>>,
-}
-
-/// One request for an instance. Both tests take a [`Member::index`].
-#[derive(Clone, Copy)]
-pub struct Ask<'a> {
-    pub now: Instant,
-    /// What the `hash` algorithm keys on.
-    pub key: Option<u64>,
-    pub callee: Callee,
-    pub work: Work,
-    /// Whether the service is short of capacity, so that a call should not wait for its own zone.
-    pub is_overloaded: bool,
-    /// Whether this call may go to the member.
-    pub eligible: &'a dyn Fn(usize) -> bool,
-    /// Whether calls in general may.
-    pub in_service: &'a dyn Fn(usize) -> bool,
-}
-
-/// What an algorithm chooses from.
-struct Field<'a> {
-    members: &'a [Member],
-    allowed: &'a dyn Fn(&Member) -> bool,
-    ask: Ask<'a>,
-}
-
-impl Field<'_> {
-    fn allows(&self, position: usize) -> bool {
-        (self.allowed)(&self.members[position])
-    }
-}
-
-/// An algorithm. It is made for one list of members, and always shown that list.
-trait Choose: Send {
-    /// The position of an allowed member; `None` only when there is none.
-    fn choose(&mut self, field: &Field<'_>, rng: &mut Rng) -> Option<usize>;
-}
-
-fn algorithm(kind: &Algorithm, members: &[Member], rng: &mut Rng) -> Box<dyn Choose> {
-    match kind {
-        Algorithm::PeakEwma => Box::new(peak_ewma::PeakEwma::new(members, rng)),
-        Algorithm::RoundRobin => Box::new(rotation::Rotation::new(members, rng)),
-        Algorithm::Random => Box::new(weights::Weights::of(members)),
-        Algorithm::LeastRequest => Box::new(least_request::LeastRequest::new(members, rng)),
-        Algorithm::ResponseTime => Box::new(response_time::ResponseTime::default()),
-        Algorithm::Hash(_) => Box::new(hash::Rendezvous::new(members, rng)),
-    }
-}
 
 pub struct Balancer {
     tiers: tiers::Tiers,
@@ -112,6 +48,11 @@ impl Balancer {
             tiers: tiers::Tiers::new(policy, members, absent_local_weight, &mut rng),
             rng,
         }
+    }
+
+    /// A copy that takes each tier's members in turn.
+    pub fn in_turn(&self) -> Self {
+        Self { tiers: self.tiers.in_turn(), slow_start: None, rng: Rng::with_seed(0) }
     }
 
     /// The index of an eligible member; `None` only when there is none.

@@ -4,10 +4,18 @@ use std::{cmp::Reverse, collections::BinaryHeap};
 
 use fastrand::Rng;
 
-use super::{Choose, Field, Member, weights::all_equal};
+use super::{Choose, Field, Member, Work, weights::all_equal};
 
 /// It starts at a random point, so that sidecars which load the same list do not move in step.
-pub enum Rotation {
+/// Tunnels take turns of their own. A client that opens one for each request would otherwise
+/// leave its requests every second instance.
+pub struct Rotation {
+    calls: Turns,
+    tunnels: Turns,
+}
+
+#[derive(Clone)]
+enum Turns {
     Even {
         next: usize,
     },
@@ -18,16 +26,36 @@ pub enum Rotation {
 
 impl Rotation {
     pub fn new(members: &[Member], rng: &mut Rng) -> Self {
+        let calls = Turns::new(members, rng);
+        Self { tunnels: calls.clone(), calls }
+    }
+
+    /// One that ignores weights.
+    pub fn even() -> Self {
+        Self { calls: Turns::Even { next: 0 }, tunnels: Turns::Even { next: 0 } }
+    }
+}
+
+impl Choose for Rotation {
+    fn choose(&mut self, field: &Field<'_>, _: &mut Rng) -> Option<usize> {
+        if field.ask.work == Work::Tunnel {
+            self.tunnels.take(field)
+        } else {
+            self.calls.take(field)
+        }
+    }
+}
+
+impl Turns {
+    fn new(members: &[Member], rng: &mut Rng) -> Self {
         if all_equal(members) {
             return Self::Even { next: rng.usize(..members.len().max(1)) };
         }
         let first_turns = members.iter().map(|member| (rng.f64() / member.weight).to_bits());
         Self::Weighted(first_turns.zip(0..).map(Reverse).collect())
     }
-}
 
-impl Choose for Rotation {
-    fn choose(&mut self, field: &Field<'_>, _: &mut Rng) -> Option<usize> {
+    fn take(&mut self, field: &Field<'_>) -> Option<usize> {
         match self {
             Self::Even { next } => {
                 let mut order = (*next..field.members.len()).chain(0..*next);

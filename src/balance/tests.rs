@@ -1,3 +1,5 @@
+use std::sync::Arc;
+
 use fastrand::Rng;
 use proptest::prelude::*;
 

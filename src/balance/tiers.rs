@@ -4,7 +4,10 @@ use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 
-use super::{Ask, Choose, Field, Member, algorithm};
+use super::{
+    Ask, Choose, Field, Member, hash, least_request, peak_ewma, response_time, rotation::Rotation,
+    weights,
+};
 use crate::rules::{Algorithm, Policy, Zones};
 
 /// A service with more members than this has its health summed every [`REVIEW`], not every call.
@@ -71,6 +74,16 @@ impl Tiers {
             zones,
             health: Vec::new(),
         }
+    }
+
+    pub fn in_turn(&self) -> Self {
+        let copy = |tier: &Tier| Tier {
+            members: tier.members.clone(),
+            algorithm: Box::new(Rotation::even()),
+        };
+        let (local, remote, backups) =
+            (copy(&self.local), copy(&self.remote), self.backups.iter().map(copy).collect());
+        Self { local, remote, backups, health: Vec::new(), ..*self }
     }
 
     pub fn pick(
@@ -163,5 +176,16 @@ impl Tier {
 impl Member {
     fn is_healthy(&self, ask: Ask<'_>) -> bool {
         (ask.in_service)(self.index) && !self.load.lock().failures.is_failing(ask.callee, ask.now)
+    }
+}
+
+fn algorithm(kind: &Algorithm, members: &[Member], rng: &mut Rng) -> Box<dyn Choose> {
+    match kind {
+        Algorithm::PeakEwma => Box::new(peak_ewma::PeakEwma::new(members, rng)),
+        Algorithm::RoundRobin => Box::new(Rotation::new(members, rng)),
+        Algorithm::Random => Box::new(weights::Weights::of(members)),
+        Algorithm::LeastRequest => Box::new(least_request::LeastRequest::new(members, rng)),
+        Algorithm::ResponseTime => Box::new(response_time::ResponseTime::default()),
+        Algorithm::Hash(_) => Box::new(hash::Rendezvous::new(members, rng)),
     }
 }

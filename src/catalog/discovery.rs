@@ -9,7 +9,7 @@ use std::{
 use super::{Catalog, Snapshot, service::Origin};
 use crate::{
     model::{Directory, Instances, ServiceName},
-    registry::{Fetched, Known},
+    registry::{Fetched, RegistryCache},
 };
 
 const LONGEST_TIDY_INTERVAL: Duration = Duration::from_secs(10);
@@ -21,14 +21,14 @@ impl Catalog {
             *self.confirmed.lock() = Some(Instant::now());
         }
         if !matches!(fetched, Fetched::Changed(_)) && !self.snapshot().streamed {
-            self.known.lock().set_doubt(matches!(fetched, Fetched::Failed));
+            self.cache.lock().set_doubt(matches!(fetched, Fetched::Failed));
         }
         match fetched {
-            Fetched::Changed(listing) => self.set_known(|next, known| {
+            Fetched::Changed(listing) => self.change_cache(|next, cache| {
                 if !next.streamed {
                     (next.awaited.registry, next.awaited.has_registry) = (false, true);
                     next.offered = Arc::default();
-                    known.replace(listing, Instant::now());
+                    cache.replace(listing, Instant::now());
                 }
             }),
             Fetched::Failed if self.snapshot().awaited.has_registry => {
@@ -41,9 +41,9 @@ impl Catalog {
     /// Takes the names that the control plane offers. From then on it supplies the instances, of
     /// the services in [`Snapshot::interests`] only.
     pub fn set_offered(&self, names: Arc<BTreeSet<ServiceName>>) {
-        self.set_known(|next, known| {
+        self.change_cache(|next, cache| {
             (next.streamed, next.awaited.registry, next.offered) = (true, false, names);
-            known.retain(|name| next.active(name.as_str()).is_some());
+            cache.retain(|name| next.active(name.as_str()).is_some());
         });
     }
 
@@ -54,19 +54,19 @@ impl Catalog {
         instances: Instances,
         has_left: &dyn Fn(&str) -> bool,
     ) {
-        self.set_known(|_, known| known.set(name, instances, has_left, Instant::now()));
+        self.change_cache(|_, cache| cache.set(name, instances, has_left, Instant::now()));
     }
 
     /// Forgets the instances of services that are no longer followed, before they grow stale.
     pub fn forget(&self, names: &[ServiceName]) {
-        self.set_known(|_, known| known.retain(|name| !names.contains(name)));
+        self.change_cache(|_, cache| cache.retain(|name| !names.contains(name)));
     }
 
     /// The stream has ended, could not be opened, or has lost its registry. Everything that it brought stays.
     pub fn control_is_away(&self) {
         if self.snapshot().streamed {
             *self.confirmed.lock() = Some(Instant::now());
-            self.known.lock().set_doubt(true);
+            self.cache.lock().set_doubt(true);
         }
         if self.snapshot().streamed || self.snapshot().awaited.control_first_try {
             self.update(|next, _| (next.streamed, next.awaited.control_first_try) = (false, false));
@@ -82,7 +82,7 @@ impl Catalog {
 
     /// Starts from what an earlier run knew, and the services that it was calling.
     pub fn restore(&self, directory: Directory, called: &[ServiceName]) {
-        self.set_known(|_, known| *known = Known::restored(directory));
+        self.change_cache(|_, cache| *cache = RegistryCache::restored(directory));
         self.update(|next, _| called.iter().for_each(|name| drop(next.activate(name.as_str()))));
     }
 
@@ -113,20 +113,20 @@ impl Catalog {
                 .collect();
             let has_departed =
                 snapshot.services().any(|s| matches!(s.spec.origin, Origin::Departed(_)));
-            let expired = self.known.lock().expire(now);
+            let expired = self.cache.lock().expire(now);
             if expired || has_departed || !released.is_empty() {
-                self.set_known(|next, known| {
+                self.change_cache(|next, cache| {
                     released.iter().for_each(|name| next.deactivate(name));
-                    known.retain(|name| !released.contains(name));
+                    cache.retain(|name| !released.contains(name));
                 });
             }
         }
     }
 
-    fn set_known(&self, change: impl FnOnce(&mut Snapshot, &mut Known)) {
-        self.update(|next, known| {
-            change(next, known);
-            next.set_directory(Arc::clone(known.directory()));
+    fn change_cache(&self, change: impl FnOnce(&mut Snapshot, &mut RegistryCache)) {
+        self.update(|next, cache| {
+            change(next, cache);
+            next.set_directory(Arc::clone(cache.directory()));
         });
     }
 }

@@ -21,6 +21,7 @@ use crate::{
     tls::Peers,
 };
 
+#[derive(Clone)]
 pub struct Endpoint {
     pub instance: Arc<Instance>,
     pub dial: Dial,

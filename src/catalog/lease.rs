@@ -79,7 +79,7 @@ impl Lease {
     pub fn rescue_due(&self) -> Option<Instant> {
         let (target, call) = (&self.target, &self.call);
         let is_quick =
-            || call.usual_latency().is_some_and(|usual| usual.is_quick(target.least_silence()));
+            || call.latency_stats().is_some_and(|stats| stats.is_quick(target.least_silence()));
         if target.policy.retry.rescues_only_quick && !is_quick() {
             return None;
         }
@@ -115,7 +115,7 @@ impl Lease {
         let (target, state, call) = (&self.target, &self.endpoint().state, &self.call);
 
         let mut operation = call.operation.state.lock();
-        let (was_failing, usual) = (operation.failing.contains(call.url), operation.usual);
+        let (was_failing, stats) = (operation.failing.contains(call.url), operation.latency);
         let (was_doomed, blames_url) =
             (failed && was_failing, failed && operation.failing.singles_out(call.url));
         // An instance that lacks the caller's session has not served the call by refusing it.
@@ -135,13 +135,13 @@ impl Lease {
                 state.load.lock().fail(
                     is_reached.then(|| callee(call)),
                     latency,
-                    guards.usual.mean(),
+                    guards.latency.mean(),
                     now,
                 );
             }
         } else {
-            guards.usual.record(latency, now);
-            let weight = latency_ratio(usual.baseline(), guards.usual.baseline());
+            guards.latency.record(latency, now);
+            let weight = latency_ratio(stats.baseline(), guards.latency.baseline());
             self.note_success(latency, weight.max(1.0), was_failing || ends_outage, now);
         }
         let rule = target.policy.outlier.as_ref();
@@ -153,7 +153,7 @@ impl Lease {
         drop(guards);
 
         let Some(rule) = rule else { return };
-        let usual_latency = if usual.is_known() { usual.mean() } else { latency.as_secs_f64() };
+        let usual_latency = if stats.is_known() { stats.mean() } else { latency.as_secs_f64() };
         let verdict =
             Verdict { failed, latency, call, attempts, usual_latency, was_doomed, is_presumed };
         self.note_conduct(rule, verdict, now);

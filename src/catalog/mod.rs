@@ -5,13 +5,16 @@
 //! services and instances survives every swap.
 
 mod changes;
+mod digest;
 mod discovery;
 mod endpoint;
 mod layers;
 mod lease;
+mod local;
 mod own;
 mod permit;
 mod pick;
+mod rehearsal;
 mod resolve;
 mod scope;
 mod selection;
@@ -25,8 +28,7 @@ pub mod view;
 mod wait;
 
 use std::{
-    hash::{BuildHasher, Hash},
-    sync::{Arc, LazyLock},
+    sync::Arc,
     time::{Duration, Instant},
 };
 
@@ -34,6 +36,7 @@ use arc_swap::{ArcSwap, Guard};
 pub use endpoint::{Endpoint, EndpointState};
 pub use layers::Source;
 pub use lease::Lease;
+pub use local::Local;
 use parking_lot::Mutex;
 pub use permit::{Permit, Refusal, Subject};
 pub use pick::Tried;
@@ -43,38 +46,18 @@ pub use snapshot::{Awaited, Snapshot};
 pub use target::Target;
 use tokio::{sync::watch, time::timeout_at};
 
-use self::{layers::Layers, trace_lanes::TraceLanes};
-use crate::{
-    document::Problem,
-    model::{Address, Instance, Lane, ServiceName},
-    proto,
-    registry::Known,
-    tls::Mesh,
-};
+use self::{digest::digest, layers::Layers, trace_lanes::TraceLanes};
+use crate::{document::Problem, model::Address, proto, registry::RegistryCache};
 
 /// How long after start a call may wait for the first word from the registry and control plane.
 const START_UP: Duration = Duration::from_secs(5);
 /// How long the first call to a service waits for the control plane to send its instances.
 const FIRST_CALL: Duration = Duration::from_secs(3);
 
-/// The app beside this sidecar.
-#[derive(Default)]
-pub struct Local {
-    pub service: Option<ServiceName>,
-    pub zone: Option<String>,
-    pub lane: Option<Lane>,
-    /// In Kubernetes.
-    pub namespace: Option<String>,
-    /// Set if the sidecar has an identity.
-    pub mesh: Option<Mesh>,
-    /// Where the app takes the calls that come in, if any do.
-    pub app: Option<Instance>,
-}
-
 pub struct Catalog {
     snapshot: ArcSwap<Snapshot>,
     /// Held while the next snapshot is made from the current one. Nothing under it does I/O.
-    known: Mutex<Known>,
+    cache: Mutex<RegistryCache>,
     layers: Mutex<Layers>,
     changes: watch::Sender<()>,
     local: Arc<Local>,
@@ -89,7 +72,7 @@ impl Catalog {
         let local = Arc::new(local);
         Arc::new(Self {
             snapshot: ArcSwap::from_pointee(Snapshot::new(Arc::clone(&local), awaited)),
-            known: Mutex::default(),
+            cache: Mutex::default(),
             layers: Mutex::default(),
             changes: watch::Sender::new(()),
             local,
@@ -210,18 +193,12 @@ impl Catalog {
         let _ = timeout_at(self.started_up.into(), self.until(can_route)).await;
     }
 
-    fn update<T>(&self, change: impl FnOnce(&mut Snapshot, &mut Known) -> T) -> T {
-        let mut known = self.known.lock();
+    fn update<T>(&self, change: impl FnOnce(&mut Snapshot, &mut RegistryCache) -> T) -> T {
+        let mut cache = self.cache.lock();
         let mut next = Snapshot::clone(&self.snapshot());
-        let result = change(&mut next, &mut known);
+        let result = change(&mut next, &mut cache);
         self.snapshot.store(Arc::new(next));
         self.changes.send_replace(());
         result
     }
-}
-
-/// Seeded for each process, so that nobody can arrange for two values to have one digest.
-fn digest(value: impl Hash) -> u64 {
-    static SEED: LazyLock<foldhash::quality::RandomState> = LazyLock::new(Default::default);
-    SEED.hash_one(value)
 }

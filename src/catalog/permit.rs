@@ -14,6 +14,7 @@ use super::{Target, scope::Guards};
 use crate::{
     balance::Work,
     model::{Category, Outcome},
+    observe::Wait,
     resilience::{
         Bulkhead, Circuit, Entry, Ticket,
         adaptive::{self, Ending, Slot, Turn},
@@ -34,12 +35,6 @@ pub struct Subject<'a> {
     /// What the `hash` balancer keys on.
     pub key: Option<u64>,
     pub is_tunnel: bool,
-}
-
-impl Subject<'_> {
-    pub fn tunnel(key: Option<u64>) -> Self {
-        Self { method: &Method::CONNECT, path: "", query: None, key, is_tunnel: true }
-    }
 }
 
 /// Why a call was not admitted.
@@ -87,6 +82,7 @@ pub struct Permit {
     /// The part of that which came after the request had been sent.
     service_time: Duration,
     outcome: Outcome,
+    is_counted: bool,
 }
 
 /// In the bulkhead.
@@ -125,6 +121,7 @@ impl Target {
             latency: None,
             service_time: Duration::ZERO,
             outcome: Outcome::Cancelled,
+            is_counted: true,
         }
     }
 
@@ -140,12 +137,21 @@ impl Target {
 }
 
 impl Permit {
-    /// Takes the call past the rate limit and the breaker, and into the bulkhead or its queue.
-    pub fn enter(&mut self, now: Instant) -> Result<(), Refusal> {
-        self.try_enter(now).map_err(|refusal| self.refuse(refusal))
+    /// Takes the call as far as it can go now, and returns what it must wait for, if anything.
+    pub fn advance(&mut self, now: Instant) -> Result<Option<Wait>, Refusal> {
+        if self.place == Place::None {
+            self.enter(now).map_err(|refusal| self.refuse(refusal))?;
+        }
+        if self.place == Place::Queued {
+            return Ok(Some(Wait::Limit));
+        } else if matches!(self.progress, Progress::None) {
+            self.depart(now);
+        }
+        Ok(self.turn().map(|_| Wait::Capacity))
     }
 
-    fn try_enter(&mut self, now: Instant) -> Result<(), Refusal> {
+    /// Takes the call past the rate limit and the breaker, and into the bulkhead or its queue.
+    fn enter(&mut self, now: Instant) -> Result<(), Refusal> {
         let (target, policy) = (&self.target, &self.target.policy);
         if let Some((category, _)) = target.dead_end {
             return Err(Refusal::DeadEnd(category));
@@ -164,12 +170,12 @@ impl Permit {
             Some(most) => (most, 0, Refusal::TooManyTunnels),
             None => (self.capacity(now), policy.limits.max_queued, Refusal::TooManyCalls),
         };
-        let mut guards = target.room.guards.lock();
+        let mut guards = target.limits.guards.lock();
         let bulkhead = self.bulkhead(&mut guards);
         let entry = bulkhead.enter(capacity, max_queued);
         // The capacity may have grown, and then no call's ending has told the queue.
         if bulkhead.can_promote() {
-            target.room.vacancy.notify_one();
+            target.limits.vacancy.notify_one();
         }
         self.place = match entry {
             Entry::Admitted => Place::Active,
@@ -199,20 +205,16 @@ impl Permit {
         if self.max_tunnels().is_some() { &mut guards.tunnels } else { &mut guards.bulkhead }
     }
 
-    pub fn is_queued(&self) -> bool {
-        self.place == Place::Queued
-    }
-
     pub async fn wait_in_queue(&mut self) -> Result<(), Refusal> {
         let target = &self.target;
         let turn = async {
             loop {
-                target.room.vacancy.notified().await;
-                let bulkhead = &mut target.room.guards.lock().bulkhead;
+                target.limits.vacancy.notified().await;
+                let bulkhead = &mut target.limits.guards.lock().bulkhead;
                 if bulkhead.promote() {
                     // Several places may have come free under one notice.
                     if bulkhead.can_promote() {
-                        target.room.vacancy.notify_one();
+                        target.limits.vacancy.notify_one();
                     }
                     return;
                 }
@@ -225,12 +227,12 @@ impl Permit {
     }
 
     /// Takes the call past the adaptive limit, or leaves it held there.
-    pub fn depart(&mut self, now: Instant) {
+    fn depart(&mut self, now: Instant) {
         if self.work == Work::Tunnel {
             return;
         }
         let state = self.call.operation.state.lock();
-        if state.usual.is_quick(self.target.least_silence()) {
+        if state.latency.is_quick(self.target.least_silence()) {
             self.work = Work::Quick;
         }
         let is_free = (state.membership.is_outside() && !self.is_limited)
@@ -309,15 +311,15 @@ impl Permit {
         if let Some(guess) = self.call.guess.filter(|_| self.work == Work::Quick)
             && self
                 .call
-                .usual_latency()
-                .is_some_and(|usual| took >= usual.late_after(self.target.least_silence()))
+                .latency_stats()
+                .is_some_and(|stats| took >= stats.late_after(self.target.least_silence()))
         {
             self.target.health.guards.lock().operations.correct(guess);
         }
         let mut state = self.call.operation.state.lock();
         // An error is often quick, and says nothing of how long the work takes.
         if outcome == Outcome::Success {
-            state.usual.record(took, now);
+            state.latency.record(took, now);
         }
         let is_news = outcome == Outcome::Success && state.note_delay(took);
         drop(state);
@@ -343,6 +345,14 @@ impl Permit {
     /// Sets an outcome for which the service is not to blame.
     pub fn excuse(&mut self, outcome: Outcome) {
         self.outcome = outcome;
+    }
+
+    /// Ends a tunnel whose requests will each be a call, so that it is none itself.
+    pub fn withdraw(mut self) {
+        self.is_counted = false;
+        if self.target.policy.rate_limit.is_some() {
+            self.target.rate.guards.lock().bucket.give_back();
+        }
     }
 
     /// Ends a call that has had no answer. Dropping the permit does so too.
@@ -423,12 +433,14 @@ impl Drop for Permit {
             self.give_up(Instant::now());
         }
         let latency = self.latency.unwrap_or_else(|| self.started.elapsed());
-        self.target.metrics.calls.record(self.outcome, latency);
+        if self.is_counted {
+            self.target.metrics.calls.record(self.outcome, latency);
+        }
 
         if self.place != Place::None {
             self.call.operation.in_flight.fetch_sub(1, Relaxed);
         }
-        let state = &self.target.room;
+        let state = &self.target.limits;
         let mut guards = state.guards.lock();
         let bulkhead = self.bulkhead(&mut guards);
         match self.place {

@@ -18,9 +18,19 @@ pub struct Tried {
     done: Vec<(usize, bool)>,
     /// The one that still has the call.
     busy: Option<usize>,
+    /// The one that has authenticated the caller's connection, and so comes first.
+    pinned: Option<usize>,
 }
 
 impl Tried {
+    pub fn new(pinned: Option<usize>) -> Self {
+        Self { pinned, ..Self::default() }
+    }
+
+    pub fn is_pinned(&self) -> bool {
+        self.pinned.is_some()
+    }
+
     pub fn add(&mut self, lease: &Lease, outcome: Outcome) {
         self.done.retain(|(index, _)| *index != lease.index());
         self.done.push((lease.index(), outcome != Outcome::Error(Category::ConnectFailed)));
@@ -28,10 +38,6 @@ impl Tried {
 
     pub fn set_busy(&mut self, lease: Option<&Lease>) {
         self.busy = lease.map(|lease| lease.index());
-    }
-
-    pub fn count(&self) -> usize {
-        self.done.len()
     }
 
     fn has(&self, index: usize) -> bool {
@@ -50,6 +56,14 @@ impl Target {
 
     /// An instance for the next attempt; `None` when every one is at its limit, or has the call.
     pub fn lease(self: &Arc<Self>, permit: &Permit, tried: &Tried, now: Instant) -> Option<Lease> {
+        let index = self.pick(permit, tried, now)?;
+        if tried.done.iter().any(|(other, was_reached)| *was_reached && *other != index) {
+            permit.has_moved.store(true, Relaxed);
+        }
+        Some(Lease::start(self, index, permit, now))
+    }
+
+    pub(super) fn pick(&self, permit: &Permit, tried: &Tried, now: Instant) -> Option<usize> {
         let Permit { ref call, key, work, is_limited, .. } = *permit;
         let (callee, limits) = (callee(call), &self.policy.limits);
         let limit = limits.per_instance.filter(|_| permit.max_tunnels().is_none());
@@ -78,16 +92,19 @@ impl Target {
             })
         };
         let reached = |index| tried.done.contains(&(index, true));
-        let is_repeat = tried.count() > 0 || tried.busy.is_some();
+        let is_repeat = !tried.done.is_empty() || tried.busy.is_some();
         let failures = |index| load(index).failures.recent(callee, now);
         let first_choice = match (is_repeat, key) {
+            (false, _) if let Some(pinned) = tried.pinned => {
+                among(&|index| index == pinned && fresh(index))
+            }
             (true, _) => among(&|index| fresh(index) && failures(index) == 0),
             (false, Some(_)) => {
                 among(&|index| fresh(index) && !load(index).failures.is_suspect(callee, now))
             }
             (false, None) => None,
         };
-        let index = first_choice
+        first_choice
             .or_else(|| among(&fresh))
             // One slip of a sound instance makes it no worse a bet than one that is out.
             .or_else(|| among(&|i| reached(i) && in_service(i) && failures(i) < 2))
@@ -96,10 +113,6 @@ impl Target {
                 tried.busy.is_none().then_some(())?;
                 let out = may_be_out().then(|| among(&|index| !tried.has(index))).flatten();
                 out.or_else(|| among(&reached)).or_else(|| among(&|index| tried.has(index)))
-            })?;
-        if tried.done.iter().any(|(other, was_reached)| *was_reached && *other != index) {
-            permit.has_moved.store(true, Relaxed);
-        }
-        Some(Lease::start(self, index, permit, now))
+            })
     }
 }

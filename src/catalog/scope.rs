@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use crate::resilience::{
-    Breaker, Budget, Bulkhead, Outage, TokenBucket, UsualLatency, adaptive::Limiter, operation,
+    Breaker, Budget, Bulkhead, LatencyStats, Outage, TokenBucket, adaptive::Limiter, operation,
 };
 
 /// Beyond this many for a service, those that nothing uses are dropped.
@@ -22,7 +22,7 @@ pub struct Scope {
     pub vacancy: Notify,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Guards {
     pub bucket: TokenBucket,
     pub breaker: Breaker,
@@ -32,7 +32,7 @@ pub struct Guards {
     pub limiter: Limiter,
     pub outage: Outage,
     pub budget: Budget,
-    pub usual: UsualLatency,
+    pub latency: LatencyStats,
     pub last_comparison: Option<Instant>,
 }
 

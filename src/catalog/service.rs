@@ -126,6 +126,10 @@ impl Service {
             && Instance::all_same(&old.instances, &new.instances)
     }
 
+    pub fn is_external(&self) -> bool {
+        self.spec.origin == Origin::External
+    }
+
     pub fn is_pending(&self) -> bool {
         self.spec.origin == Origin::Pending
     }
@@ -201,7 +205,7 @@ impl Service {
             dead_end: None,
             balancer: Mutex::new(Balancer::new(policy, Vec::new(), 0.0, 0)),
             rate: Arc::default(),
-            room: Arc::default(),
+            limits: Arc::default(),
             health: Arc::default(),
         }
     }
@@ -297,7 +301,7 @@ impl Service {
         Arc::new(Target {
             source: Some((Arc::clone(&self.scopes), own)),
             rate: self.scopes.get(own.rate_limit, 0),
-            room: self.scopes.get(own.limits, 0),
+            limits: self.scopes.get(own.limits, 0),
             health: self.scopes.get(own.breaker, selection.digest()),
             ..target
         })

@@ -42,7 +42,7 @@ pub struct Target {
     /// Holds the token bucket.
     pub(super) rate: Arc<Scope>,
     /// Holds the bulkheads and the retry budget.
-    pub(super) room: Arc<Scope>,
+    pub(super) limits: Arc<Scope>,
     /// Holds what is judged of these instances alone, so that a failing canary or lane cannot
     /// open the circuit for the others: the operations, the breaker, the adaptive limit and the
     /// comparisons.
@@ -56,7 +56,7 @@ impl Target {
 
     /// Pays for a retry or rescue, if the budget allows one.
     pub fn withdraw_retry(&self, now: Instant) -> bool {
-        let granted = self.room.guards.lock().budget.withdraw(&self.policy.retry, now);
+        let granted = self.limits.guards.lock().budget.withdraw(&self.policy.retry, now);
         if !granted {
             self.metrics.count(Event::OverBudget);
         }
@@ -69,11 +69,11 @@ impl Target {
 
     /// How long an instance must be silent for the call to be late; `None` while nobody can say.
     pub(super) fn late_after(&self, call: &OperationCall) -> Option<Duration> {
-        let (least, usual) = (self.least_silence(), call.usual_latency());
+        let (least, stats) = (self.least_silence(), call.latency_stats());
         if self.policy.retry.rescues_only_quick {
-            return usual.map(|usual| usual.unheard_of_after(least));
+            return stats.map(|stats| stats.unheard_of_after(least));
         }
-        Some(usual.unwrap_or_else(|| self.health.guards.lock().usual).late_after(least))
+        Some(stats.unwrap_or_else(|| self.health.guards.lock().latency).late_after(least))
     }
 
     /// Ejects the instances that did far worse than the others since this was last done.

@@ -80,7 +80,7 @@ impl Responder {
         let is_service =
             query.metadata.op_code == OpCode::Query && self.catalog.snapshot().can_be_named(name);
         if is_service && !name.contains('.') {
-            return self.stand_in(query, name);
+            return self.virtual_ip(query, name);
         }
         let answer = self.pass_on(bytes).await;
         let code = answer
@@ -88,14 +88,14 @@ impl Responder {
             .and_then(|answer| Message::from_vec(answer).ok())
             .map(|a| a.metadata.response_code);
         match answer {
-            _ if is_service && code == Some(ResponseCode::NXDomain) => self.stand_in(query, name),
+            _ if is_service && code == Some(ResponseCode::NXDomain) => self.virtual_ip(query, name),
             Some(answer) => Some(answer),
             None => reply(query, ResponseCode::ServFail).to_vec().ok(),
         }
     }
 
-    fn stand_in(&self, query: Message, name: &str) -> Option<Vec<u8>> {
-        let (question, (v4, v6)) = (query.queries.first()?.clone(), route::stand_ins(name));
+    fn virtual_ip(&self, query: Message, name: &str) -> Option<Vec<u8>> {
+        let (question, (v4, v6)) = (query.queries.first()?.clone(), route::virtual_ips(name));
         let data = match question.query_type {
             RecordType::A if !self.is_ipv6_only => Some(RData::A(v4.into())),
             RecordType::AAAA if self.is_ipv6_only => Some(RData::AAAA(v6.into())),

@@ -2,17 +2,17 @@
 //! takes it out of service before anything closes.
 
 mod advertise;
-mod presence;
+mod app_status;
+mod heartbeat;
 mod signals;
-mod standing;
 mod supervised;
 
 use std::time::Duration;
 
 pub use advertise::{Choice, Network, OwnAddress};
-pub use presence::stay_registered;
+pub use app_status::{AppStatus, Facts};
+pub use heartbeat::stay_registered;
 pub use signals::Signals;
-pub use standing::{Facts, Standing};
 pub use supervised::{Supervised, become_app};
 use tokio::time::{MissedTickBehavior, interval};
 
@@ -33,12 +33,12 @@ pub async fn watch_app(
     probe: Probe,
     every: Duration,
     timeout: Option<Duration>,
-    standing: Standing,
+    app_status: AppStatus,
 ) {
     let up = metrics::gauge!("outrigger_app_up");
     let set = |health| {
         up.set(u8::from(health == Status::Up));
-        standing.change(|facts| facts.health = health);
+        app_status.change(|facts| facts.health = health);
     };
     set(Status::Starting);
     let checks = async {
@@ -60,7 +60,7 @@ pub async fn watch_app(
             let result = answer.unwrap_or_else(|| {
                 Err(format!("no answer within {}", humantime::format_duration(silence)))
             });
-            let (in_a_row, current) = (streak.extend(result.is_ok()), standing.facts().health);
+            let (in_a_row, current) = (streak.extend(result.is_ok()), app_status.facts().health);
             // An app that has only just gone DOWN may be restarting, and calls are waiting for it.
             if result.is_err()
                 && (FAILURES_FOR_DOWN..FAILURES_FOR_DOWN + QUICK_CHECKS.0).contains(&in_a_row)
@@ -85,6 +85,6 @@ pub async fn watch_app(
     };
     tokio::select! {
         () = checks => {}
-        () = standing.until(|facts| facts.is_stopping) => up.set(0),
+        () = app_status.until(|facts| facts.is_stopping) => up.set(0),
     }
 }

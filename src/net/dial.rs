@@ -9,9 +9,10 @@ use tokio::{
     net::TcpStream,
     time::{Instant, timeout, timeout_at},
 };
-use tokio_rustls::TlsConnector;
+use tokio_rustls::{TlsConnector, client::TlsStream};
+use tokio_util::either::Either;
 
-use super::{Stream, resolve};
+use super::resolve;
 use crate::{
     model::{Address, Category},
     tls::{Peers, Refused, TCP_ALPN, TUNNEL_OPEN, Trust},
@@ -19,6 +20,9 @@ use crate::{
 
 /// Of a name's addresses, this many are tried.
 const MAX_ADDRESSES: usize = 4;
+
+/// An outgoing connection, without TLS or with it.
+pub type Stream = Either<TcpStream, Box<TlsStream<TcpStream>>>;
 
 /// Where to connect, and how.
 #[derive(Clone, Debug, PartialEq, Hash)]
@@ -74,11 +78,11 @@ impl Dial {
     /// For bytes that are the caller's own, as any TLS to the app then is.
     pub async fn connect_tunnel(&self, limit: Duration) -> Result<Stream, DialError> {
         if !self.is_mutual() {
-            return self.connect_tcp(limit).await.map(Stream::Plain);
+            return self.connect_tcp(limit).await.map(Either::Left);
         }
         let deadline = Instant::now() + limit;
         let mut stream = self.open(TCP_ALPN, limit).await?;
-        if matches!(&stream, Stream::Tls(tls) if tls.get_ref().1.alpn_protocol().is_some()) {
+        if matches!(&stream, Either::Right(tls) if tls.get_ref().1.alpn_protocol().is_some()) {
             let word = timeout_at(deadline, stream.read_u8())
                 .await
                 .map_err(|_| DialError::Timeout(limit))?;
@@ -98,7 +102,7 @@ impl Dial {
     async fn open(&self, protocol: &[u8], limit: Duration) -> Result<Stream, DialError> {
         let deadline = Instant::now() + limit;
         let tcp = self.connect_tcp(limit).await?;
-        let Some(secure) = &self.tls else { return Ok(Stream::Plain(tcp)) };
+        let Some(secure) = &self.tls else { return Ok(Either::Left(tcp)) };
 
         let name = secure.server_name.as_deref().unwrap_or(self.address.host()).to_owned();
         let name = ServerName::try_from(name).map_err(|e| DialError::Tls(e.to_string()))?;
@@ -112,7 +116,7 @@ impl Dial {
         };
         let connector = TlsConnector::from(config.map_err(DialError::Tls)?);
         match timeout_at(deadline, connector.connect(name, tcp)).await {
-            Ok(Ok(tls)) => Ok(Stream::Tls(Box::new(tls))),
+            Ok(Ok(tls)) => Ok(Either::Right(Box::new(tls))),
             Ok(Err(error))
                 if self.is_mutual()
                     && let Some(Refused { reason, cause }) = Refused::within(&error) =>

@@ -11,7 +11,11 @@ use hyper_util::rt::TokioIo;
 use tokio::time::timeout;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{DialError, Payload, WebUrl, payload::Arriving};
+use super::{
+    DialError, Payload, WebUrl,
+    lenient::{Repaired, lenient_client},
+    payload::Arriving,
+};
 use crate::model::cause_of;
 
 /// How much longer than the headers a body may take.
@@ -70,9 +74,9 @@ impl<'a> Fetch<'a> {
     ) -> Result<(Response<Incoming>, AbortOnDropHandle<hyper::Result<()>>), FetchError> {
         let exchange = async {
             let stream = self.url.dial.connect(false, self.timeout).await?;
-            let handshake = hyper::client::conn::http1::Builder::new()
+            let handshake = lenient_client()
                 .title_case_headers(true)
-                .handshake(TokioIo::new(stream));
+                .handshake(TokioIo::new(Repaired::new(stream).0));
             let (mut sender, connection) = handshake.await.map_err(broken)?;
             let connection = AbortOnDropHandle::new(tokio::spawn(connection));
             let response = sender.send_request(self.request().map_err(broken)?).await;

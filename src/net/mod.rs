@@ -3,22 +3,28 @@
 mod dial;
 mod fetch;
 mod grpc;
+pub mod head;
 mod headers;
+mod lenient;
 mod payload;
+mod peekable;
 mod resolve;
 mod serve;
-mod stream;
 mod web_url;
 
-pub use dial::{Dial, DialError, Secure};
+pub use dial::{Dial, DialError, Secure, Stream};
 pub use fetch::{Fetch, FetchError, Fetched};
 pub use grpc::{grpc_channel, unpinged_grpc_channel};
 pub use headers::{accepts_gzip, tokens};
+#[cfg(any(fuzzing, test))]
+pub use lenient::repaired;
+pub use lenient::{ExpectsHead, Repaired, lenient_client};
 pub use payload::Payload;
+pub use peekable::Peekable;
+pub(crate) use peekable::pass_writes;
 pub use resolve::{
     Records, Srv, address_records, configure_dns, dns_servers, resolve, service_records,
     text_records,
 };
 pub use serve::{Peer, accept, descriptor_limit, serve, serve_few};
-pub use stream::Stream;
 pub use web_url::WebUrl;

@@ -21,6 +21,7 @@ const COUNTERS: &[(&str, &str)] = &[
     ("outrigger_registry_skipped_instances_total", "Listed instances that could not be read."),
     ("outrigger_captured_connections_total", "Redirected connections, by what became of them."),
     ("outrigger_connections_refused_total", "Connections beyond what the descriptors allow."),
+    ("outrigger_requests_refused_total", "Requests that were refused before routing, by reason."),
     ("outrigger_injections_total", "Pods that the webhook has reviewed, by result."),
     (
         "outrigger_inbound_refused_total",

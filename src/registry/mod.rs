@@ -1,13 +1,13 @@
 //! Service registries. Each back end implements [`Discover`], and [`Register`] if it takes
 //! registrations, and keeps its wire format to itself.
 
+mod cache;
 mod combine;
 pub mod consul;
 pub mod dns;
 mod entry;
 pub mod eureka;
 mod feeds;
-mod known;
 pub mod kubernetes;
 mod mirror;
 pub mod nacos;
@@ -15,9 +15,9 @@ pub mod zookeeper;
 
 use std::{collections::HashSet, net::IpAddr, time::Duration};
 
+pub use cache::{GRACE, RegistryCache};
 pub use combine::Combine;
 pub use feeds::{Feed, Feeds};
-pub use known::{GRACE, Known};
 
 use crate::{
     backoff::Backoff,

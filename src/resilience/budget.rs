@@ -8,7 +8,7 @@ use crate::rules::Retry;
 const SPAN: Duration = Duration::from_secs(10);
 
 /// Calls and retries of the last [`SPAN`].
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Budget(Window<2>);
 
 impl Budget {

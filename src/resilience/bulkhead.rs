@@ -8,7 +8,7 @@ pub enum Entry {
 }
 
 /// Only counts: whoever queues a call also keeps it waiting.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Bulkhead {
     active: u32,
     queued: u32,

@@ -22,7 +22,7 @@ pub enum Unreached {
 
 /// The wait counts from the start of the outage, and not of each call, so that calls to a service
 /// that stays away fail at once.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Outage {
     since: Option<Instant>,
     /// When instances last turned calls away, and when one was first reached after that.
@@ -86,11 +86,6 @@ impl Outage {
 
     pub fn is_on(&self) -> bool {
         self.since.is_some()
-    }
-
-    /// Whether a new call that found every instance away would wait.
-    pub fn would_wait(&self, rule: &Retry, now: Instant) -> bool {
-        rule.wait_for_instance.is_some_and(|wait| now < self.since.unwrap_or(now) + wait)
     }
 
     /// False if too many calls wait already.

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use crate::rules::RateLimit;
 
 /// It starts full.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct TokenBucket {
     /// The tokens that were left, and when.
     level: Option<(f64, Instant)>,
@@ -22,6 +22,10 @@ impl TokenBucket {
         }
         self.level = Some((tokens - 1.0, now.max(at)));
         Ok(())
+    }
+
+    pub fn give_back(&mut self) {
+        self.level.iter_mut().for_each(|(left, _)| *left += 1.0);
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 const SLOTS: usize = 10;
 
 /// `N` counters that forget, a tenth at a time, what is older than their span.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Window<const N: usize> {
     slots: [[u32; N]; SLOTS],
     totals: [u32; N],

@@ -7,8 +7,8 @@ mod matching;
 mod naming;
 mod normal;
 mod split;
-mod stand_in;
 mod trace;
+mod virtual_ip;
 
 #[cfg(test)]
 mod tests;
@@ -20,5 +20,5 @@ pub use matching::{matches, unmet};
 pub use naming::{Naming, segment_length, with_path};
 pub use normal::normalized;
 pub use split::split;
-pub use stand_in::{is_stand_in, stand_ins, stands_for};
 pub use trace::{TraceContext, is_sampled, trace_id};
+pub use virtual_ip::{is_virtual_ip, is_virtual_ip_of, virtual_ips};

@@ -34,7 +34,7 @@ pub struct StickyCookie {
 impl Algorithm {
     pub(super) fn compile(from: &proto::Service) -> Checked<Self> {
         let key = check::section("hash", &from.hash, HashKey::compile)?;
-        Ok(match check::known("balancer", from.balancer)? {
+        Ok(match check::enum_value("balancer", from.balancer)? {
             proto::Balancer::Unspecified | proto::Balancer::PeakEwma => Self::PeakEwma,
             proto::Balancer::RoundRobin => Self::RoundRobin,
             proto::Balancer::Random => Self::Random,

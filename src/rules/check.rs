@@ -4,7 +4,10 @@ use std::{collections::BTreeMap, fmt::Display, ops::RangeInclusive, time::Durati
 
 use http::{HeaderName, HeaderValue, Method, uri::PathAndQuery};
 
-use crate::document::{MAX_DURATION, Problem};
+use crate::{
+    document::{MAX_DURATION, Problem},
+    model::Lane,
+};
 
 pub type Checked<T> = Result<T, Problem>;
 
@@ -38,7 +41,7 @@ pub fn positive(key: &str, value: Option<prost_types::Duration>) -> Checked<Dura
 }
 
 /// An enum's value. One that this release does not know can only have come over the stream.
-pub fn known<E: TryFrom<i32>>(key: &str, value: Option<i32>) -> Checked<E> {
+pub fn enum_value<E: TryFrom<i32>>(key: &str, value: Option<i32>) -> Checked<E> {
     let number = value.unwrap_or_default();
     E::try_from(number).map_err(|_| {
         Problem::at(key, format_args!("this release does not know value {number}; upgrade it"))
@@ -126,4 +129,8 @@ pub fn headers(
         let value = value.parse().map_err(|_| Problem::new("it is no valid header value"))?;
         Ok((editable_header(name)?, value))
     })
+}
+
+pub(super) fn lane_named(name: &str) -> Checked<Lane> {
+    Lane::new(name).ok_or_else(|| Problem::new("a lane needs a name"))
 }

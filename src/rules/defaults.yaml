@@ -49,6 +49,7 @@ limits:
 collapse: false
 protocol: auto
 preserve_header_case: false
+opaque_tunnels: false
 allow_pinning: false
 forwarded_headers: false
 rewrite_redirects: false

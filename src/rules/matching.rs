@@ -1,4 +1,4 @@
-//! What a route asks of a call.
+//! What routes and selectors ask of a call.
 
 use std::net::IpAddr;
 
@@ -84,5 +84,21 @@ impl Text {
             Some(Test::Present(present)) => Self::Present(*present),
             None => return Err(Problem::new("give a value, or prefix, pattern, regex or present")),
         })
+    }
+}
+
+/// Narrows a call to the instances whose metadata has the value of one of its headers.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Selector {
+    pub header: HeaderName,
+    pub metadata: String,
+    pub strict: bool,
+}
+
+impl Selector {
+    pub(super) fn compile(from: &proto::Selector) -> Checked<Self> {
+        let header = check::header_name("header", &from.header)?;
+        let metadata = from.metadata.clone().unwrap_or_else(|| header.to_string());
+        Ok(Self { header, metadata, strict: from.strict })
     }
 }

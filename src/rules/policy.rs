@@ -7,10 +7,9 @@ use rustls::pki_types::ServerName;
 use super::{
     Access, Algorithm, Breaker, Fallback, Filters, HealthCheck, Mtls, Outlier, RateLimit, Retry,
     Selector, Substitute, Zones,
-    check::{self, Checked, section},
+    check::{self, Checked, lane_named, section},
     defaults,
     resilience::Limits,
-    routes::lane_named,
     schema,
 };
 use crate::{
@@ -45,6 +44,7 @@ pub struct Policy {
     pub mtls: Mtls,
     pub access: Access,
     pub preserve_header_case: bool,
+    pub opaque_tunnels: bool,
     pub select_by: Vec<Selector>,
     pub allow_pinning: bool,
     strict_lanes: Vec<Lane>,
@@ -155,7 +155,7 @@ impl Policy {
             rate_limit: section("rate_limit", &from.rate_limit, RateLimit::compile)?,
             fallback: section("fallback", &from.fallback, Fallback::compile)?,
             collapse: from.collapse(),
-            protocol: match check::known("protocol", from.protocol)? {
+            protocol: match check::enum_value("protocol", from.protocol)? {
                 proto::Protocol::Unspecified | proto::Protocol::Auto => Protocol::Auto,
                 proto::Protocol::Http1 => Protocol::Http1,
                 proto::Protocol::Http2 => Protocol::Http2,
@@ -164,6 +164,7 @@ impl Policy {
             mtls: section("mtls", &from.mtls, Mtls::compile)?,
             access: Access::compile(from, given)?,
             preserve_header_case: from.preserve_header_case(),
+            opaque_tunnels: from.opaque_tunnels(),
             select_by: check::each("select_by", &from.select_by, Selector::compile)?,
             allow_pinning: from.allow_pinning(),
             strict_lanes: check::each("strict_lanes", &from.strict_lanes, |name| lane_named(name))?,

@@ -132,12 +132,12 @@ impl Breaker {
     ) -> Checked<Self> {
         let time = positive("window", from.window)?;
         Ok(Self {
-            scope: match check::known("scope", from.scope)? {
+            scope: match check::enum_value("scope", from.scope)? {
                 _ if defaults::is_untuned(given) => BreakerScope::FailingUrls,
                 proto::Scope::Operation => BreakerScope::Operation,
                 _ => BreakerScope::Service,
             },
-            force: match check::known("force", from.force)? {
+            force: match check::enum_value("force", from.force)? {
                 proto::Force::Open => Some(Force::Open),
                 proto::Force::Closed => Some(Force::Closed),
                 _ => (!from.enabled()).then_some(Force::Closed),

@@ -2,13 +2,12 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use http::HeaderName;
 use prost::Message;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::{
     ByPath, HashKey, Match, Pattern, Policy,
-    check::{self, Checked},
+    check::{self, Checked, lane_named},
 };
 use crate::{
     document::Problem,
@@ -154,26 +153,6 @@ impl Route {
             split_by: check::section("split_by", &from.split_by, HashKey::compile)?,
             skip_if_empty: from.skip_if_empty,
         })
-    }
-}
-
-pub(super) fn lane_named(name: &str) -> Checked<Lane> {
-    Lane::new(name).ok_or_else(|| Problem::new("a lane needs a name"))
-}
-
-/// Narrows a call to the instances whose metadata has the value of one of its headers.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Selector {
-    pub header: HeaderName,
-    pub metadata: String,
-    pub strict: bool,
-}
-
-impl Selector {
-    pub(super) fn compile(from: &proto::Selector) -> Checked<Self> {
-        let header = check::header_name("header", &from.header)?;
-        let metadata = from.metadata.clone().unwrap_or_else(|| header.to_string());
-        Ok(Self { header, metadata, strict: from.strict })
     }
 }
 

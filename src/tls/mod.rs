@@ -9,15 +9,15 @@ mod unverified;
 
 use std::{path::Path, sync::Arc};
 
-use crate::document::Problem;
-use base64::{Engine, prelude::BASE64_STANDARD};
-
 pub use authority::{Authority, KEY_FILE, ROOTS_FILE, request as signing_request};
+use base64::{Engine, prelude::BASE64_STANDARD};
 pub use identity::{Identity, server_config};
 pub use mesh::{Credentials, Leaf, Mesh, MeshFiles, Peers, Refused, TCP_ALPN, TUNNEL_OPEN};
 use rustls::crypto::CryptoProvider;
 pub use store::Store;
 pub use trust::Trust;
+
+use crate::document::Problem;
 
 #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds with only cc")]
 fn provider() -> Arc<CryptoProvider> {

@@ -21,9 +21,8 @@ async fn path_and_query_arrive_byte_for_byte() {
     let (app, seen) = scripted("HTTP/1.1 204 No Content\r\nconnection: close\r\n\r\n").await;
     let sidecar = Process::before(&[app.address], "").await;
     for target in
-        ["/a%2Fb%20c+d//e;x=1/./../f?k=1&k=2&q=a+b%2B&&e=", "//x", "/a?", "/%zz/é?{\"a\"}|[]"]
+        ["/a%2Fb%20c+d//e;x=1/./../f?k=1&k=2&q=a+b%2B&&e=", "//x", "/a?", "/%zz/é?{%22a%22}|[]"]
     {
-        let target = target.replace('"', "%22");
         let mut stream = raw(sidecar.proxy(), format!("GET /svc{target} HTTP/1.1\r\n\r\n")).await;
         assert!(read_head(&mut stream).await.starts_with("HTTP/1.1 204"), "{target}");
         assert_eq!(seen.get().lines().next().unwrap(), format!("GET {target} HTTP/1.1"));
@@ -207,4 +206,37 @@ async fn an_http_1_0_caller_sees_a_break_as_a_reset() {
     let sidecar = Process::before(&[app.address], "").await;
     let mut stream = raw(sidecar.proxy(), "GET /svc/ HTTP/1.0\r\n\r\n").await;
     assert!(soon(stream.read_to_end(&mut Vec::new())).await.is_err());
+}
+
+#[tokio::test]
+async fn a_caller_that_sends_its_body_after_an_early_answer_keeps_its_connection() {
+    let app = login_app("a").await;
+    let sidecar = Process::before(&[app.address], "").await;
+    let head = "POST /svc/ HTTP/1.1\r\nexpect: 100-continue\r\ncontent-length: 300000\r\n";
+    let mut stream = raw(sidecar.proxy(), "").await;
+    for (credentials, who) in
+        [("Bearer x", "nobody"), ("NTLM hello", "nobody"), ("NTLM ann", "ann")]
+    {
+        stream
+            .write_all(format!("{head}authorization: {credentials}\r\n\r\n").as_bytes())
+            .await
+            .unwrap();
+        assert_eq!(read_response(&mut stream).await.1, format!("{who} at a"));
+        stream.write_all(&vec![b'x'; 300_000]).await.unwrap();
+    }
+    assert_eq!(ask(&mut stream, "/svc/", "").await, "ann at a");
+}
+
+#[tokio::test]
+async fn a_wrong_length_on_a_response_without_a_body_is_dropped() {
+    for (response, length) in [
+        ("HTTP/1.1 204 X\r\ncontent-length: 5\r\n\r\n", ""),
+        ("HTTP/1.1 304 X\r\ncontent-length: -1\r\n\r\n", ""),
+        ("HTTP/1.1 204 X\r\ncontent-length: 0\r\n\r\n", "0"),
+    ] {
+        let (app, _) = scripted(response).await;
+        let sidecar = Process::before(&[app.address], "").await;
+        let got = sidecar.request("GET", "/svc/").http2().send().await;
+        assert_eq!(got.header("content-length"), length, "{response}");
+    }
 }

@@ -279,3 +279,43 @@ async fn explain_knows_of_fallbacks_and_injected_faults() {
         assert!(code == expected.0 && output.contains(expected.1), "{output}");
     }
 }
+
+#[tokio::test]
+async fn explain_meets_the_guards_and_filters_that_a_call_would_and_changes_none() {
+    let ((a, gate), b) = (App::gated("a").await, App::named("b").await);
+    let verdict = async |sidecar: &Process| {
+        let answer = sidecar.admin_post("/explain", r#"{"url": "/svc/"}"#).await.json();
+        json!([answer["error"]["title"], answer["wait"], answer["instances"][0]["qualifies"]])
+    };
+    let sidecar = Process::before(&[b.address], "rate_limit: {per_second: 0.001, burst: 1}").await;
+    for _ in 0..3 {
+        assert_eq!(verdict(&sidecar).await, json!([null, null, true]));
+    }
+    assert_eq!(sidecar.outcomes("cancelled").await, 0.0);
+    sidecar.get("/svc/").await.ok();
+    assert_eq!(verdict(&sidecar).await, json!(["rate_limited", null, true]));
+
+    for (keys, expected) in [
+        ("fault: {status: 418}", json!(["injected", null, true])),
+        ("fault: {status: 418, status_percent: 99}", json!([null, null, true])),
+    ] {
+        assert_eq!(verdict(&Process::before(&[b.address], keys).await).await, expected, "{keys}");
+    }
+    for (limits, expected) in [
+        ("max_concurrent: 1", json!(["overloaded", null, true])),
+        ("max_concurrent: 1, max_queued: 1", json!([null, "limit", true])),
+    ] {
+        gate.set(false);
+        let sidecar = Process::before(&[a.address], &format!("limits: {{{limits}}}")).await;
+        let held = tokio::spawn(sidecar.request("GET", "/svc/").send());
+        eventually!(sidecar.svc_metric("requests_in_flight").await == 1.0);
+        assert_eq!(verdict(&sidecar).await, expected, "{limits}");
+        gate.set(true);
+        held.await.unwrap().ok();
+    }
+
+    let sidecar = Process::before(&[a.address, b.address], "balancer: round_robin").await;
+    let first = sidecar.get("/svc/").await.ok();
+    verdict(&sidecar).await;
+    assert_ne!(sidecar.get("/svc/").await.ok(), first);
+}

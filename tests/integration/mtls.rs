@@ -400,3 +400,13 @@ async fn a_tunnel_that_one_sidecar_refuses_goes_to_another() {
     }
     assert!(refused(&closed, "denied").await > 0.0);
 }
+
+#[tokio::test]
+async fn a_login_stays_with_its_caller_across_both_sidecars() {
+    let (mesh, app) = (Mesh::start().await, login_app("a").await);
+    let _provider = mesh.provider("orders", &app, "--inbound-strict", "{}").await;
+    let caller = mesh.caller("cart", "{}", 1).await;
+    let (mut ann, who) = log_in(&caller, "/orders/", "NTLM", "ann").await;
+    assert_eq!(caller.get("/orders/").await.body, "nobody at a");
+    assert_eq!(ask(&mut ann, "/orders/", "").await, who);
+}

@@ -94,7 +94,7 @@ async fn an_operations_circuit_is_named_and_closes_with_one_good_trial() {
         &["circuit open", "Circuit open for GET /a%22b/{}"],
     );
     let (code, output) = sidecar.ask("explain /svc/a%22b/7?token=hush").await;
-    assert!(code == 1 && output.contains("the circuit of GET /a%22b/{} is open"), "{output}");
+    assert!(code == 1 && output.contains("GET /a%22b/{} failed, so its circuit"), "{output}");
     let (code, output) = sidecar.ask("explain /svc/other").await;
     assert!(code == 0 && output.contains("Circuit closed\nCall GET /other"), "{output}");
 

@@ -98,3 +98,129 @@ async fn tunnels_have_a_limit_of_their_own_unless_only_the_one_on_calls_is_set()
         assert_eq!(sidecar.get("/svc/").await.status, call, "{limits}");
     }
 }
+
+async fn connect(sidecar: &Process, authority: &str, headers: &str) -> TcpStream {
+    let mut tunnel =
+        raw(sidecar.proxy(), format!("CONNECT {authority} HTTP/1.1\r\n{headers}\r\n")).await;
+    assert_eq!(read_head(&mut tunnel).await, "HTTP/1.1 200 OK\r\n\r\n");
+    tunnel
+}
+
+async fn bodies(tunnel: &mut TcpStream, calls: usize) -> Vec<String> {
+    let mut bodies = Vec::new();
+    for _ in 0..calls {
+        tunnel.write_all(b"GET /a?b HTTP/1.1\r\nhost: any\r\n\r\n").await.unwrap();
+        bodies.push(read_response(tunnel).await.1);
+    }
+    bodies
+}
+
+#[tokio::test]
+async fn plain_http_in_a_connect_is_balanced_and_retried_request_by_request() {
+    let ((a, answer), b) = (App::switchable(200, "a").await, App::named("b").await);
+    let sidecar = Process::before(&[a.address, b.address], "balancer: round_robin").await;
+    let mut tunnel = connect(&sidecar, "svc:80", "").await;
+    assert_eq!(count(&bodies(&mut tunnel, 10).await, "a"), 5);
+    let mut one_each = Vec::new();
+    for _ in 0..10 {
+        one_each.extend(bodies(&mut connect(&sidecar, "svc:8080", "").await, 1).await);
+    }
+    assert_eq!(count(&one_each, "a"), 5);
+    answer.set((503, "down"));
+    assert_eq!(bodies(&mut tunnel, 4).await, ["b"; 4]);
+    eventually!(sidecar.svc_metric("requests_in_flight").await == 0.0);
+    assert_eq!(sidecar.outcomes("success").await, 24.0);
+}
+
+#[tokio::test]
+async fn a_connect_that_carries_requests_costs_no_token_and_hands_on_its_pin() {
+    let (a, b) = (App::named("a").await, App::named("b").await);
+    let keys = "allow_pinning: true, rate_limit: {per_second: 0.001, burst: 4}";
+    let sidecar = Process::before(&[a.address, b.address], keys).await;
+    let pin = format!("x-outrigger-endpoint: {}\r\n", b.address);
+    let answers = bodies(&mut connect(&sidecar, "svc:80", &pin).await, 5).await;
+    assert!(answers[..4] == ["b"; 4] && answers[4].contains("rate_limited"), "{answers:?}");
+}
+
+#[tokio::test]
+async fn http_2_in_a_connect_stays_http_2_and_each_call_is_balanced() {
+    let named = |name| {
+        App::new(
+            move |request| async move { respond(200, format!("{name} {:?}", request.version())) },
+        )
+    };
+    let (a, b) = (named("a").await, named("b").await);
+    let sidecar = Process::before(&[a.address, b.address], "balancer: round_robin").await;
+    let (mut sender, driver) =
+        h2::client::handshake(connect(&sidecar, "svc:80", "").await).await.unwrap();
+    tokio::spawn(driver);
+    let mut answers = Vec::new();
+    for _ in 0..2 {
+        let request = http::Request::get("http://svc/").body(()).unwrap();
+        let mut response = soon(sender.send_request(request, true).unwrap().0).await.unwrap();
+        answers.push(soon(response.body_mut().data()).await.unwrap().unwrap());
+    }
+    answers.sort();
+    assert_eq!(answers, ["a HTTP/2.0", "b HTTP/2.0"]);
+}
+
+#[tokio::test]
+async fn other_bytes_stay_a_tunnel_and_so_does_http_to_an_external_host_or_by_a_rule() {
+    let app = App::raw(async |mut stream| {
+        let (mut reader, mut writer) = stream.split();
+        let _ = tokio::io::copy(&mut reader, &mut writer).await;
+    })
+    .await;
+    let rules = format!(
+        "{{services: {{svc: {{endpoints: [{0}]}}, opaque: {{endpoints: [{0}], opaque_tunnels: true}}}}, external_hosts: ['{0}']}}",
+        app.address
+    );
+    let sidecar = Process::with_rules("", &rules).await;
+    let request = "GET /<a> HTTP/1.1\r\nHost: x\r\n\r\n";
+    for (authority, bytes) in [
+        ("svc:443", "\x16\x03\x01\x02\0\x01"),
+        ("svc:80", "GET key\r\n"),
+        ("svc:80", "PING"),
+        ("svc:554", "OPTIONS /a RTSP/1.0\r\n\r\n"),
+        ("svc:3128", "GET http://far/<a> HTTP/1.1\r\n\r\n"),
+        ("opaque:80", request),
+        (&app.address.to_string(), request),
+    ] {
+        // The bytes do not wait for the answer to the CONNECT.
+        let mut tunnel = connect(&sidecar, authority, &format!("\r\n{bytes}")).await;
+        assert_eq!(read_until(&mut tunnel, &format!("{bytes}\r\n")).await, format!("{bytes}\r\n"));
+        tunnel.write_all(request.as_bytes()).await.unwrap();
+        assert_eq!(read_head(&mut tunnel).await, request);
+    }
+}
+
+#[tokio::test]
+async fn connects_that_carry_requests_do_not_hide_their_failures() {
+    let (failing, sound) = (App::answering(500, "no").await, App::named("yes").await);
+    for (apps, keys) in [
+        (&[failing.address, sound.address][..], "balancer: round_robin, retry: {attempts: 1}"),
+        (
+            &[failing.address],
+            "circuit_breaker: {failure_rate: 60, minimum_calls: 10}, retry: {attempts: 1}",
+        ),
+    ] {
+        let (sidecar, before) = (Process::before(apps, keys).await, failing.requests());
+        for _ in 0..40 {
+            let mut tunnel = raw(sidecar.proxy(), "CONNECT svc:80 HTTP/1.1\r\n\r\n").await;
+            if read_head(&mut tunnel).await.starts_with("HTTP/1.1 200") {
+                bodies(&mut tunnel, 1).await;
+            }
+        }
+        assert!((1..=10).contains(&(failing.requests() - before)), "{keys}");
+    }
+}
+
+#[tokio::test]
+async fn a_silent_connect_ends_at_idle_timeout_and_one_that_speaks_late_still_carries_calls() {
+    let (a, b) = (App::named("a").await, App::named("b").await);
+    let sidecar = Process::before(&[a.address, b.address], "balancer: round_robin").await;
+    let hasty = Process::before(&[a.address], "idle_timeout: 1100ms").await;
+    let mut late = connect(&sidecar, "svc:80", "").await;
+    assert_eq!(read_to_close(&mut connect(&hasty, "svc:80", "").await).await, "");
+    assert_eq!(count(&bodies(&mut late, 2).await, "a"), 1);
+}

@@ -210,11 +210,10 @@ impl World<'_> {
     }
 
     fn admit(&mut self, id: usize, call: &mut Call) -> Option<Outcome> {
-        if let Err(refusal) = call.permit.enter(self.now()) {
+        if let Err(refusal) = call.permit.advance(self.now()) {
             call.record.refusal = Some(refusal);
             return Some(Outcome::Error(refusal.category()));
         }
-        call.permit.depart(self.now());
         if call.permit.turn().is_none() {
             return self.launch(id, call);
         }

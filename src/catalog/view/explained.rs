@@ -1,30 +1,27 @@
 //! The instances and the policy of one call, with their reasons.
 
-use std::{collections::HashMap, time::Instant};
+use std::{
+    collections::{HashMap, HashSet},
+    time::Instant,
+};
 
 use serde_json::Value;
 
 use super::instance;
 use crate::{
-    catalog::{Catalog, Endpoint, Service, Target},
+    catalog::{Catalog, Permit, Service},
     model::{ServiceName, Status},
-    rules::{self, Algorithm},
+    rules,
 };
 
-/// Each of the service's instances, with why a call to `target` would not go to it.
-pub fn candidates(service: &Service, target: &Target) -> Vec<Value> {
-    let now = Instant::now();
+/// Each of the service's instances, with why the call that has this rehearsal's `permit` would not go to it.
+pub fn candidates(service: &Service, permit: &Permit) -> Vec<Value> {
+    let (target, now) = (permit.target(), Instant::now());
     let endpoints: HashMap<_, _> =
         target.endpoints.iter().map(|e| (&e.instance.address, e)).collect();
-    let any = |test: &dyn Fn(&Endpoint) -> bool| {
-        target.endpoints.iter().any(|e| e.is_in_service(now) && test(e))
-    };
-    let prefers_zone =
-        target.policy.zones.is_some() && !matches!(target.policy.balancer, Algorithm::Hash(_));
-    let has_local = any(&|e| !e.instance.backup && service.is_local(&e.instance));
-    let serving = target.endpoints.iter().filter(|e| e.is_in_service(now));
-    let first = serving.map(|e| e.instance.backup_priority()).min().flatten();
-    let has_any = any(&|_| true);
+    let choices =
+        permit.choices(now).into_iter().map(|index| &target.endpoints[index].instance.address);
+    let choices: HashSet<_> = choices.collect();
     let judged = service.spec.instances.iter().map(|listed| {
         let endpoint =
             endpoints.get(&listed.address).copied().filter(|e| e.instance.id == listed.id);
@@ -36,8 +33,7 @@ pub fn candidates(service: &Service, target: &Target) -> Vec<Value> {
                 Some("another entry has its address".into())
             }
             None => Some("it does not advertise mutual TLS, which is required".into()),
-            // With all of them out, calls go to them anyway.
-            Some(_) if !has_any => None,
+            Some(_) if choices.contains(&listed.address) => None,
             Some(endpoint) if let Some(out) = endpoint.ejection(now) => Some(format!(
                 "it is ejected ({}) for another {} s",
                 out.reason.as_str(),
@@ -46,11 +42,17 @@ pub fn candidates(service: &Service, target: &Target) -> Vec<Value> {
             Some(endpoint) if !endpoint.is_in_service(now) => {
                 Some("it fails its health check".into())
             }
-            Some(_) if listed.backup_priority() > first => Some("it is a backup".into()),
-            Some(_) if prefers_zone && has_local && !service.is_local(listed) => {
+            Some(endpoint)
+                if let Some(most) = target.policy.limits.per_instance
+                    && endpoint.state.load.lock().in_flight() >= most =>
+            {
+                Some("it is at limits.max_concurrent_per_instance".into())
+            }
+            Some(_) if listed.backup => Some("it is a backup".into()),
+            Some(_) if target.policy.zones.is_some() && !service.is_local(listed) => {
                 Some("it is in another zone, and gets only what spills over".into())
             }
-            Some(_) => None,
+            Some(_) => Some("it has been failing or slow, so calls go elsewhere".into()),
         };
         let mut shown = instance(listed, endpoint, now);
         (shown["qualifies"], shown["reason"]) = (reason.is_none().into(), reason.into());

@@ -5,8 +5,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Instant};
 use serde_json::{Value, json};
 
 use crate::{
-    catalog::{Service, Subject, Target},
-    observe::Wait,
+    catalog::{Service, Target},
     resilience::{Circuit, adaptive::Limit},
 };
 
@@ -82,40 +81,4 @@ pub fn waits(service: &Service) -> Value {
         (reason.as_str().into(), json!({"now": waits.now(), "total": waits.total()}))
     });
     Value::Object(shown.collect())
-}
-
-/// What one call would meet.
-pub struct Prospect {
-    pub operation: Box<str>,
-    pub circuit: Circuit,
-    /// Why it would wait.
-    pub wait: Option<Wait>,
-    pub limit: Option<Limit>,
-}
-
-pub fn prospect(target: &Target, subject: Subject<'_>, now: Instant) -> Prospect {
-    let (policy, mut guards) = (&target.policy, target.health.guards.lock());
-    let call = guards.operations.peek(subject.method.as_str(), subject.path, subject.query);
-    let (limit, state) = (guards.limiter.limit(now), call.operation.state.lock());
-    let is_away = target.dead_end.is_some() || guards.outage.is_on();
-    let wait =
-        if is_away && target.lets_calls_wait() && guards.outage.would_wait(&policy.retry, now) {
-            Some(Wait::Instance)
-        } else {
-            (guards.limiter.held() > 0 && !state.membership.is_outside()).then_some(Wait::Capacity)
-        };
-    let circuit = match policy.breaker.is_for_service() {
-        true => guards.breaker.circuit(&policy.breaker, now),
-        false => state.circuit(Some(&call), &policy.breaker, now),
-    };
-    drop(guards);
-    let is_queued = || target.room.guards.lock().bulkhead.queued() > 0;
-    let operation = call.operation.name.clone();
-    drop(state);
-    Prospect {
-        operation,
-        circuit,
-        limit,
-        wait: wait.or_else(|| is_queued().then_some(Wait::Limit)),
-    }
 }

@@ -2,20 +2,19 @@
 
 mod explained;
 mod guards;
+mod instance;
 mod scrape;
 
-use std::{collections::HashMap, sync::atomic::Ordering::Relaxed, time::Instant};
+use std::{collections::HashMap, time::Instant};
 
 pub use explained::{candidates, policy};
-pub use guards::{Circuits, Prospect, limit_in_force, prospect};
+pub use guards::{Circuits, limit_in_force};
 pub use scrape::metrics;
 use serde_json::{Value, json};
 
-use super::{Catalog, Endpoint, Service, Snapshot, service::Origin};
-use crate::{
-    model::{BackEnd, Instance, Lane, Status},
-    rules,
-};
+use self::instance::instance;
+use super::{Catalog, Service, Snapshot, service::Origin};
+use crate::{model::Status, rules};
 
 /// Every service, by name.
 pub fn services(snapshot: &Snapshot) -> Value {
@@ -44,37 +43,6 @@ pub fn service(service: &Service) -> Value {
         "instances": instances,
         "history": service.metrics.history.to_json(),
     })
-}
-
-fn instance(listed: &Instance, endpoint: Option<&Endpoint>, now: Instant) -> Value {
-    let mut shown = json!({
-        "id": listed.id,
-        "address": listed.address.to_string(),
-        "secure": listed.secure,
-        "status": listed.status,
-        "weight": listed.weight,
-        "zone": listed.zone(),
-        "lane": listed.lane().as_ref().map(Lane::as_str),
-        "backup": listed.backup,
-        "source": listed.back_end.map_or("rules", BackEnd::as_str),
-        "metadata": listed.metadata.masked(),
-        "in_service": endpoint.is_some_and(|endpoint| endpoint.is_in_service(now)),
-    });
-    if let Some(endpoint) = endpoint {
-        if let Some(ejection) = endpoint.ejection(now) {
-            let seconds = (ejection.until - now).as_secs_f64().ceil() as u64;
-            shown["ejected"] = json!({"reason": ejection.reason.as_str(), "seconds_left": seconds});
-        }
-        if endpoint.state.fails_checks.load(Relaxed) {
-            shown["fails_health_check"] = true.into();
-        }
-        shown["mtls"] = endpoint.dial.is_mutual().into();
-        shown["failures"] = endpoint.state.failures.load(Relaxed).into();
-        let load = endpoint.state.load.lock();
-        shown["in_flight"] = load.in_flight().into();
-        shown["latency_ms"] = json!(load.mean_latency().map(|mean| (mean * 1e6).round() / 1e3));
-    }
-    shown
 }
 
 /// The instances that are up, as Spring's `ServiceInstance`.

@@ -8,7 +8,7 @@ use tokio_util::sync::CancellationToken;
 use super::Settings;
 use crate::{
     cli::registries::Registries,
-    lifecycle::{self, Standing},
+    lifecycle::{self, AppStatus},
     model::BackEnd,
     registry::{Register, Registration, consul, eureka, nacos, zookeeper},
 };
@@ -44,7 +44,7 @@ impl Leases {
         settings: &Settings,
         registries: Registries,
         app: &Registration,
-        standing: &Standing,
+        app_status: &AppStatus,
     ) -> Self {
         let mut leases = Self::default();
         let Registries { eureka, nacos, consul, zookeeper } = registries;
@@ -61,20 +61,20 @@ impl Leases {
             BackEnd::Eureka,
             eureka.map(|cluster| eureka::Registrar::new(cluster, app)),
             app,
-            standing,
+            app_status,
         );
-        leases.add(BackEnd::Nacos, nacos, app, standing);
+        leases.add(BackEnd::Nacos, nacos, app, app_status);
         leases.add(
             BackEnd::Consul,
             consul.map(|agent| consul::Registrar::new(agent, app, tags.clone())),
             app,
-            standing,
+            app_status,
         );
         leases.add(
             BackEnd::ZooKeeper,
             zookeeper.map(|ensemble| zookeeper::Registrar::new(ensemble, app)),
             app,
-            standing,
+            app_status,
         );
         leases
     }
@@ -84,16 +84,16 @@ impl Leases {
         back_end: BackEnd,
         registrar: Option<impl Register>,
         app: &Registration,
-        standing: &Standing,
+        app_status: &AppStatus,
     ) {
-        let place = standing.facts().places.iter().position(|place| place.back_end == back_end);
+        let place = app_status.facts().places.iter().position(|place| place.back_end == back_end);
         if let Some((registrar, place)) = registrar.zip(place) {
             let (every, leaving) = (app.heartbeat_interval, self.leaving.clone());
             self.tasks.spawn(lifecycle::stay_registered(
                 registrar,
                 place,
                 every,
-                standing.clone(),
+                app_status.clone(),
                 leaving,
             ));
         }

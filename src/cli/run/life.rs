@@ -69,11 +69,11 @@ impl Life<'_> {
     /// A sidecar that only calls drains too: its app got the same signal, and may have last calls.
     async fn stop(self, app: Option<&Supervised>, signal: Signal, skip_drain: bool) -> u8 {
         let Self { settings, sidecar, proxy, leases, state_dir } = self;
-        let facts = sidecar.standing.facts();
+        let facts = sidecar.app_status.facts();
         // Some of Consul's callers go on until the record is gone.
         let is_heeded = facts.places.iter().all(|place| place.back_end != BackEnd::Consul);
         let held_for = facts.drained_since.filter(|_| is_heeded).map(|since| since.elapsed());
-        sidecar.standing.stop();
+        sidecar.app_status.stop();
         let drain = humantime::format_duration(settings.drain);
         tracing::info!(%drain, "draining; a second signal stops at once");
         let mut code = 0;

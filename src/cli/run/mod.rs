@@ -32,7 +32,7 @@ use crate::{
     child,
     control::client::OwnRegistries,
     health, kube,
-    lifecycle::{self, Signals, Standing},
+    lifecycle::{self, AppStatus, Signals},
     model::Status,
     net,
     observe::ProcessMetrics,
@@ -117,10 +117,10 @@ pub async fn run(settings: Settings, carried: Carried) -> Ended {
         ),
         None => None,
     };
-    let standing =
-        Standing::new(if app.is_some() { Status::Starting } else { Status::Up }, &places);
+    let app_status =
+        AppStatus::new(if app.is_some() { Status::Starting } else { Status::Up }, &places);
     if settings.drained {
-        standing.hold(Status::OutOfService);
+        app_status.hold(Status::OutOfService);
     }
     let sidecar = admin::Sidecar {
         control_error: Arc::default(),
@@ -128,7 +128,7 @@ pub async fn run(settings: Settings, carried: Carried) -> Ended {
         metrics,
         observers: settings.observing.start(settings.service())?,
         proxy_port: listeners[0].socket.local_addr()?.port(),
-        standing: standing.clone(),
+        app_status: app_status.clone(),
         quit: CancellationToken::new(),
         instance_id: app
             .as_ref()
@@ -159,14 +159,14 @@ pub async fn run(settings: Settings, carried: Carried) -> Ended {
     let mut leases = Leases::default();
     if let Some(App { probe, registration, .. }) = app {
         let (every, timeout) = (settings.health_interval, settings.health_timeout);
-        let watch = lifecycle::watch_app(probe, every, timeout, standing.clone());
+        let watch = lifecycle::watch_app(probe, every, timeout, app_status.clone());
         let can_take_calls =
             can_take_calls(mesh.filter(|_| inbound_port.is_some()), Arc::clone(&catalog));
         tokio::spawn(async {
             can_take_calls.await;
             watch.await
         });
-        leases = Leases::keep(&settings, registries, &registration, &standing);
+        leases = Leases::keep(&settings, registries, &registration, &app_status);
     }
 
     let life = Life { settings: &settings, sidecar, proxy, leases, state_dir };

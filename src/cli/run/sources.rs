@@ -84,7 +84,7 @@ pub fn link(
     settings: &Settings,
     registries: OwnRegistries,
     app: Option<&App>,
-    Sidecar { catalog, standing, observers, control_error, .. }: &Sidecar,
+    Sidecar { catalog, app_status, observers, control_error, .. }: &Sidecar,
     status_port: u16,
 ) -> Result<Link, Box<dyn Error>> {
     let (urls, token) = control_access(settings)?;
@@ -97,7 +97,7 @@ pub fn link(
         hello.service = registration.service.to_string();
         (hello.instance_id, hello.secret) = (registration.id.clone(), key.0.clone());
     }
-    let is_in_eureka = standing.facts().places.iter().any(|one| one.back_end == BackEnd::Eureka);
+    let is_in_eureka = app_status.facts().places.iter().any(|one| one.back_end == BackEnd::Eureka);
     Ok(Link {
         error: Arc::clone(control_error),
         urls,
@@ -106,8 +106,8 @@ pub fn link(
         catalog: Arc::clone(catalog),
         observers: Arc::clone(observers),
         registries,
-        app: app.filter(|app| app.key.is_some() && is_in_eureka).map(|_| standing.status()),
-        standing: standing.clone(),
+        app: app.filter(|app| app.key.is_some() && is_in_eureka).map(|_| app_status.status()),
+        app_status: app_status.clone(),
     })
 }
 

@@ -2,7 +2,10 @@
 
 use std::time::{Duration, SystemTime};
 
-use super::{Failure, describe, replica::Replica};
+use super::{
+    describe,
+    replica::{Failure, Replica},
+};
 use crate::{
     backoff::Backoff,
     model::ServiceName,

@@ -16,19 +16,22 @@ use tokio::{
     task::JoinSet,
 };
 
-use self::{endpoints::Subscriber, replica::Replica, rules::RulesTaker, watched::Watched};
+use self::{
+    endpoints::Subscriber,
+    replica::{Failure, Replica},
+    rules::RulesTaker,
+    watched::Watched,
+};
 use crate::{
     backoff::Backoff,
     catalog::Catalog,
-    lifecycle::Standing,
+    lifecycle::AppStatus,
     model::{Stamped, cause_of},
     net::WebUrl,
     observe::Observers,
     proto::{self, SidecarMessage, control_message, sidecar_message::Kind},
     secrets::Secrets,
 };
-
-type Failure = Box<dyn Error + Send + Sync>;
 
 /// A stream that lasted this long was no failure, and the next may follow soon.
 const STABLE_AFTER: Duration = Duration::from_secs(5);
@@ -42,7 +45,7 @@ pub struct Link {
     pub registries: OwnRegistries,
     pub app: Option<watch::Receiver<Stamped>>,
     /// Told of each new stream: if the control plane restarted, its embedded registry is empty.
-    pub standing: Standing,
+    pub app_status: AppStatus,
     /// Why there is no stream, while there is none.
     pub error: Arc<Mutex<Option<String>>>,
 }
@@ -69,7 +72,7 @@ impl Link {
                         *current.lock() = Some(replica.clone());
                         connected.set(1);
                         *self.error.lock() = None;
-                        self.standing.ask_registry();
+                        self.app_status.ask_registry();
                     })
                     .await;
                 causes.push(format!("{replica}: {}", describe(&error)));

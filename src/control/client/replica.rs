@@ -1,12 +1,11 @@
 //! Finding the control plane's replicas, and opening a stream to one.
 
-use std::{fmt, time::Duration};
+use std::{error::Error, fmt, time::Duration};
 
 use tokio::{sync::mpsc, time::timeout};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Streaming, metadata::MetadataValue, transport::Channel};
 
-use super::Failure;
 use crate::{
     control::MAX_MESSAGE_BYTES,
     model::Address,
@@ -118,3 +117,5 @@ impl fmt::Display for Replica {
         self.dial.address.fmt(f)
     }
 }
+
+pub(super) type Failure = Box<dyn Error + Send + Sync>;

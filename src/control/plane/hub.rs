@@ -23,7 +23,7 @@ use crate::{
     document::Problem,
     model::{BackEnd, Directory, Instance, Instances, ServiceName},
     proto,
-    registry::{Fetched, GRACE, Known},
+    registry::{Fetched, GRACE, RegistryCache},
     rules,
 };
 
@@ -50,7 +50,7 @@ struct State {
     rules: Arc<proto::RulesUpdate>,
     rules_error: Option<String>,
     /// `None` until the registry has answered, as is `names`.
-    known: Option<Known>,
+    cache: Option<RegistryCache>,
     first_answer: Option<Instant>,
     failing_since: Option<Instant>,
     has_lost_registry: bool,
@@ -97,10 +97,10 @@ impl Hub {
         }
         if let Fetched::Changed(listing) = fetched {
             state.first_answer.get_or_insert(now);
-            state.known.get_or_insert_default().replace(listing, now);
+            state.cache.get_or_insert_default().replace(listing, now);
             self.is_stale.notify_one();
-        } else if let Some(known) = &mut state.known {
-            known.set_doubt(state.failing_since.is_some());
+        } else if let Some(cache) = &mut state.cache {
+            cache.set_doubt(state.failing_since.is_some());
         }
     }
 
@@ -170,7 +170,7 @@ impl Hub {
     /// report, and have no revisions by which to tell when one is outdated.
     pub(super) fn record(&self, service: &ServiceName, id: &str) -> Option<Arc<Instance>> {
         let state = self.state.lock();
-        let listed = state.known.as_ref().and_then(|known| known.directory().get(service));
+        let listed = state.cache.as_ref().and_then(|cache| cache.directory().get(service));
         let is_it = |one: &&Arc<Instance>| &*one.id == id && one.back_end == Some(BackEnd::Eureka);
         let listed = listed.and_then(|all| all.iter().find(is_it));
         listed
@@ -212,9 +212,9 @@ impl Hub {
 
 impl State {
     fn publish(&mut self, now: Instant) {
-        let Some(known) = &mut self.known else { return };
-        known.expire(now);
-        let mut latest = self.reports.lay_over(known.directory(), now);
+        let Some(cache) = &mut self.cache else { return };
+        cache.expire(now);
+        let mut latest = self.reports.lay_over(cache.directory(), now);
         let mut changed: HashMap<_, _> = std::mem::take(&mut self.published).into_iter().collect();
         let mut has_new_name = self.names.is_none();
         for (name, instances) in &mut latest {

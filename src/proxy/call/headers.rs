@@ -1,7 +1,7 @@
 //! Headers that belong to one connection, and so do not cross the proxy as they are.
 
 use http::{
-    HeaderMap, HeaderName, HeaderValue,
+    HeaderMap, HeaderName, HeaderValue, StatusCode,
     header::{CONNECTION, CONTENT_LENGTH, COOKIE, TE, TRANSFER_ENCODING, UPGRADE},
 };
 
@@ -35,7 +35,10 @@ pub fn remove_hop_by_hop(headers: &mut HeaderMap) {
             kept.push((TE, HeaderValue::from_static("trailers")));
         } else if name == TRANSFER_ENCODING {
             headers.remove(CONTENT_LENGTH);
-            if tokens(headers, &name).any(|coding| !coding.eq_ignore_ascii_case(b"chunked")) {
+            let is_plain = |coding: &[u8]| {
+                coding.eq_ignore_ascii_case(b"chunked") || coding.eq_ignore_ascii_case(b"identity")
+            };
+            if !tokens(headers, &name).all(is_plain) {
                 kept.extend(
                     headers.get_all(&name).iter().map(|value| (name.clone(), value.clone())),
                 );
@@ -53,6 +56,22 @@ pub fn remove_hop_by_hop(headers: &mut HeaderMap) {
     }
     for (name, value) in kept {
         headers.append(name, value);
+    }
+}
+
+/// hyper reads a length that is given twice, as in `2, 2`, and ignores that of a response without a
+/// body. Not every caller does.
+pub fn mend_content_length(status: StatusCode, headers: &mut HeaderMap) {
+    let is_sound = |text: &[u8]| match status {
+        StatusCode::NO_CONTENT => text == b"0",
+        _ => !text.is_empty() && text.iter().all(u8::is_ascii_digit),
+    };
+    if headers.get(CONTENT_LENGTH).is_some_and(|value| !is_sound(value.as_bytes())) {
+        let first = tokens(headers, &CONTENT_LENGTH).next().filter(|first| is_sound(first));
+        match first.and_then(|first| HeaderValue::from_bytes(first).ok()) {
+            Some(first) => headers.insert(CONTENT_LENGTH, first),
+            None => headers.remove(CONTENT_LENGTH),
+        };
     }
 }
 

@@ -19,9 +19,11 @@ use kube::{
 use tokio::time::{sleep, timeout};
 use tokio_stream::{Stream, StreamExt, StreamMap};
 
-pub use self::accounts::{AUDIENCE, ServiceAccounts};
 use self::slice::Slice;
-pub use self::slice::{METADATA, USUAL_PORTS};
+pub use self::{
+    accounts::{AUDIENCE, ServiceAccounts},
+    slice::{METADATA, USUAL_PORTS},
+};
 use super::{Discover, Error, Listing};
 use crate::model::{Directory, Instance, ServiceName, cause_of};
 

@@ -10,7 +10,7 @@ use super::time::seconds;
 const CALLS: (u32, u32) = (6, 48);
 
 /// Times are in seconds.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Cohort {
     pub number: u64,
     opened: Option<Instant>,

@@ -19,7 +19,7 @@ const EARLY: f64 = 0.6;
 const PASSING_OVER: (f64, u32) = (2.0, 16);
 
 /// Times are in seconds.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Impatience {
     /// Of the latest calls, those whose callers left.
     share: f64,

@@ -40,7 +40,7 @@ const DISTRUST: Duration = Duration::from_secs(60);
 const SHOWN_FOR: Duration = Duration::from_secs(300);
 
 /// The limit on concurrent calls bounds both its slots and its queue.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Limiter {
     slots: Slots,
     /// Numbers slots, turns and episodes.
@@ -61,6 +61,13 @@ struct Episode {
     /// Each with when it came.
     queue: BTreeMap<u64, (Instant, oneshot::Sender<Slot>)>,
     last_held: Instant,
+}
+
+impl Clone for Episode {
+    /// The calls that are held stay with the original.
+    fn clone(&self) -> Self {
+        Self { search: self.search.clone(), queue: BTreeMap::new(), ..*self }
+    }
 }
 
 /// What the limit is to a call that is sent.
@@ -137,7 +144,7 @@ impl Limiter {
             } else {
                 Entry::Admitted(self.start(Role::Outsider, now))
             };
-        } else if self.slots.room(episode.search.limit()) > 0 {
+        } else if self.slots.free(episode.search.limit()) > 0 {
             return Entry::Admitted(self.start(Role::Member, now));
         }
         let (sender, slot) = oneshot::channel();
@@ -305,7 +312,7 @@ impl Limiter {
 
     fn admit_held(&mut self, now: Instant) {
         while let Some(episode) = self.episode.as_deref_mut()
-            && self.slots.room(episode.search.limit()) > 0
+            && self.slots.free(episode.search.limit()) > 0
         {
             // Once callers give up, the oldest call is the one whose answer would come too late.
             let (queue, newest_first) = (&mut episode.queue, episode.search.patience.is_some());
@@ -323,7 +330,7 @@ impl Limiter {
         self.serial += 1;
         let search = self.episode.as_mut().map(|episode| &mut episode.search);
         let filled =
-            search.filter(|search| role == Role::Member && self.slots.room(search.limit()) == 1);
+            search.filter(|search| role == Role::Member && self.slots.free(search.limit()) == 1);
         let cohort = filled.and_then(|search| search.join(now));
         self.slots
             .insert(self.serial, Call { sent: now, cohort, is_outsider: role == Role::Outsider });

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::resilience::usual::UsualLatency;
+use crate::resilience::latency::LatencyStats;
 
 /// An answer is delayed if it takes this many times its operation's baseline,
 const DELAYED_FACTOR: f64 = 1.3;
@@ -20,11 +20,11 @@ pub struct Membership {
 
 impl Membership {
     /// Notes how long a call took, or was waited for. Returns whether the limiter should hear of it.
-    pub fn note(&mut self, latency: Duration, usual: &UsualLatency) -> bool {
+    pub fn note(&mut self, latency: Duration, stats: &LatencyStats) -> bool {
         let was_delayed = self.is_delayed();
-        self.baseline = usual.baseline();
-        let is_delayed = usual.is_known()
-            && latency.as_secs_f64() > usual.baseline() * DELAYED_FACTOR + DELAYED_MARGIN;
+        self.baseline = stats.baseline();
+        let is_delayed = stats.is_known()
+            && latency.as_secs_f64() > stats.baseline() * DELAYED_FACTOR + DELAYED_MARGIN;
         self.delayed_in_a_row =
             if is_delayed { self.delayed_in_a_row.saturating_add(1) } else { 0 };
         was_delayed || self.is_delayed()

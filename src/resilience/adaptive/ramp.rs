@@ -29,7 +29,7 @@ const IN_ORDER: f64 = 0.75;
 const MAX_INSTANCES: usize = 1024;
 
 /// Times are in seconds.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Ramp {
     /// For each instance, when the newest call that it has answered was sent.
     newest: HashMap<u64, Instant>,
@@ -48,7 +48,7 @@ struct Round {
 }
 
 /// The rounds since the lag last fell.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 struct Climb {
     total: Round,
     rises: u32,

@@ -28,7 +28,7 @@ const GREATEST_SHARE: f64 = 0.7;
 const LEAST_GOAL_SHARE: f64 = 0.5;
 
 /// Times are in seconds.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Search {
     backlog: Backlog,
     /// The calls from before the trial go on to show more of it.

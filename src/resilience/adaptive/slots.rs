@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, time::Instant};
 
 use super::time::seconds;
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Slots {
     /// By their numbers, which rise with time.
     calls: BTreeMap<u64, Call>,
@@ -46,7 +46,7 @@ impl Slots {
 
     /// How many more calls `limit` allows. Nothing holds outsiders back, so they take at most half
     /// of it, or they could starve the calls that are held.
-    pub fn room(&self, limit: usize) -> usize {
+    pub fn free(&self, limit: usize) -> usize {
         limit.saturating_sub(self.calls.len() - self.outsiders + self.outsiders.min(limit / 2))
     }
 }

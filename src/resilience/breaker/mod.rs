@@ -35,7 +35,7 @@ impl Ticket {
     }
 }
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Breaker {
     state: State,
     /// Counts changes of state.

@@ -13,7 +13,7 @@ use crate::{
     resilience::{
         adaptive::Membership,
         breaker::{Breaker, Circuit, Ticket},
-        usual::UsualLatency,
+        latency::LatencyStats,
     },
     rules::{self, BreakerScope},
 };
@@ -34,9 +34,9 @@ pub struct Operation {
     pub state: Mutex<State>,
 }
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct State {
-    pub usual: UsualLatency,
+    pub latency: LatencyStats,
     pub attempts: Attempts,
     pub membership: Membership,
     pub failing: FailingUrls,
@@ -115,9 +115,9 @@ impl OperationCall {
     }
 
     /// `None` until enough calls like it have succeeded.
-    pub fn usual_latency(&self) -> Option<UsualLatency> {
-        let usual = self.operation.state.lock().usual;
-        (usual.is_known() && self.certainty > Certainty::None).then_some(usual)
+    pub fn latency_stats(&self) -> Option<LatencyStats> {
+        let stats = self.operation.state.lock().latency;
+        (stats.is_known() && self.certainty > Certainty::None).then_some(stats)
     }
 }
 
@@ -137,7 +137,7 @@ impl State {
 
     /// Notes how long a call took, and returns whether the adaptive limit should hear of it.
     pub fn note_delay(&mut self, latency: Duration) -> bool {
-        self.membership.note(latency, &self.usual)
+        self.membership.note(latency, &self.latency)
     }
 
     /// Takes the outcome of a call after its retries, and returns it if it speaks for the whole

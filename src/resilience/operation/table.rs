@@ -4,7 +4,10 @@
 //! place where most segments are new. A segment that keeps coming back gets a branch of its own
 //! even there, so a scanner's paths neither fill the table nor get mixed with real ones.
 
-use std::{hash::BuildHasher, sync::Arc};
+use std::{
+    hash::BuildHasher,
+    sync::{Arc, atomic::Ordering::Relaxed},
+};
 
 use foldhash::{HashMap, fast::FixedState};
 use parking_lot::Mutex;
@@ -87,7 +90,7 @@ impl Default for Table {
 impl Table {
     /// Counts a call, and adds its operation if that is new.
     pub fn call(&mut self, method: &str, path: &str, query: Option<&str>) -> OperationCall {
-        self.make_room();
+        self.evict_if_full();
         let walk = self.walk(method, path);
         let known = self.nodes.get(&walk.key).and_then(|node| node.operation.clone());
         let operation = known.unwrap_or_else(|| self.add(&walk, method, path));
@@ -97,14 +100,23 @@ impl Table {
 
     /// Takes a call's guessed id for a name from now on, of which nothing is known yet.
     pub fn correct(&mut self, guess: u64) {
-        self.make_room();
+        self.evict_if_full();
         let node = Node { calls: RECURRING, last_call: self.clock, ..Node::default() };
         self.nodes.entry(guess).or_insert(node);
     }
 
-    /// What [`Self::call`] would give, leaving the table as it is.
-    pub fn peek(&self, method: &str, path: &str, query: Option<&str>) -> OperationCall {
-        self.clone().call(method, path, query)
+    /// Gives a clone operations of its own, in place of the original's.
+    pub fn unshare(&mut self) {
+        for operation in self.nodes.values_mut().filter_map(|node| node.operation.as_mut()) {
+            let (in_flight, state) =
+                (operation.in_flight.load(Relaxed).into(), operation.state.lock().clone().into());
+            *operation = Arc::new(Operation {
+                key: operation.key,
+                name: operation.name.clone(),
+                in_flight,
+                state,
+            });
+        }
     }
 
     pub fn operations(&self) -> impl Iterator<Item = &Arc<Operation>> {
@@ -192,7 +204,7 @@ impl Table {
                 masked(walk.blanked | walk.promoted).fold(0, |key, name| self.child(key, name));
             if let Some(others) = self.nodes.get(&key).and_then(|node| node.operation.as_ref()) {
                 let others = others.state.lock();
-                (state.usual, state.failing) = (others.usual, others.failing);
+                (state.latency, state.failing) = (others.latency, others.failing);
             }
         }
         let shown = |name| if may_be_token(name) { "***" } else { name };
@@ -211,7 +223,7 @@ impl Table {
 
     /// A full table drops a quarter of its nodes: one-offs before any that recur, and the longest
     /// unused first.
-    fn make_room(&mut self) {
+    fn evict_if_full(&mut self) {
         if self.nodes.len() + MAX_SEGMENTS < MAX_NODES {
             return;
         }

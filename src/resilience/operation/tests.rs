@@ -106,11 +106,11 @@ fn a_popular_id_starts_with_what_is_known_of_the_others_but_a_new_page_does_not(
         let (mut table, mut rng) = (Table::default(), Rng::with_seed(1));
         for _ in 0..100 {
             let call = get(&mut table, &format!("{prefix}/{}", word(&mut rng)));
-            call.operation.state.lock().usual.record(ms(5), Instant::now());
+            call.operation.state.lock().latency.record(ms(5), Instant::now());
         }
         for _ in 0..5 {
             assert_eq!(
-                get(&mut table, &format!("{prefix}/ann")).usual_latency().is_some(),
+                get(&mut table, &format!("{prefix}/ann")).latency_stats().is_some(),
                 is_known
             );
         }
@@ -118,11 +118,13 @@ fn a_popular_id_starts_with_what_is_known_of_the_others_but_a_new_page_does_not(
 }
 
 #[test]
-fn peeking_changes_nothing() {
+fn calls_to_an_unshared_clone_leave_the_table_as_it_was() {
     let mut table = Table::default();
-    let called = get(&mut table, "/a/1");
-    assert!(Arc::ptr_eq(&table.peek("GET", "/a/2", None).operation, &called.operation));
-    assert_eq!(&*table.peek("GET", "/b", None).operation.name, "GET /b");
+    let (called, mut copy) = (get(&mut table, "/a/1"), table.clone());
+    copy.unshare();
+    let copied = get(&mut copy, "/a/2").operation;
+    assert!(copied.name == called.operation.name && !Arc::ptr_eq(&copied, &called.operation));
+    get(&mut copy, "/b");
     assert_eq!(table.operations().count(), 1);
 }
 

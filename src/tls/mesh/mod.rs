@@ -23,7 +23,7 @@ pub use verify::{Leaf, Refused};
 
 use self::verify::Expecting;
 use super::provider;
-use crate::model::{IdPattern, SpiffeId};
+use crate::model::IdPattern;
 
 /// What a sidecar offers in a handshake for a tunnel.
 pub const TCP_ALPN: &[u8] = b"outrigger-tcp";
@@ -79,9 +79,13 @@ impl Credentials {
         Ok(Self { leaf, roots_digest, server: server.into(), own, roots })
     }
 
-    /// For one connection, to a peer that must be one of `expected`.
-    pub fn client(&self, expected: &Peers, protocol: &[u8]) -> Result<Arc<ClientConfig>, String> {
-        let verifier = Expecting { roots: Arc::clone(&self.roots), peers: expected.clone() };
+    /// For one connection, to a peer that must be one of `peers`.
+    pub fn client(&self, peers: &Peers, protocol: &[u8]) -> Result<Arc<ClientConfig>, String> {
+        let verifier = Expecting {
+            roots: Arc::clone(&self.roots),
+            expected: Arc::clone(&peers.expected),
+            domain: peers.mesh.domain().into(),
+        };
         let builder =
             ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
         let builder = builder
@@ -146,12 +150,6 @@ impl Mesh {
 pub struct Peers {
     pub mesh: Mesh,
     pub expected: Arc<[IdPattern]>,
-}
-
-impl Peers {
-    fn include(&self, id: &SpiffeId) -> bool {
-        self.expected.iter().any(|pattern| pattern.matches(id, self.mesh.domain()))
-    }
 }
 
 impl PartialEq for Peers {

@@ -17,8 +17,10 @@ use rustls::{
 };
 use x509_parser::extensions::GeneralName;
 
-use super::Peers;
-use crate::{model::SpiffeId, tls::unverified::Unverified};
+use crate::{
+    model::{IdPattern, SpiffeId},
+    tls::unverified::Unverified,
+};
 
 pub struct Leaf {
     pub id: SpiffeId,
@@ -90,7 +92,8 @@ impl Refused {
 #[derive(Debug)]
 pub(super) struct Expecting {
     pub roots: Arc<RootCertStore>,
-    pub peers: Peers,
+    pub expected: Arc<[IdPattern]>,
+    pub domain: String,
 }
 
 impl ServerCertVerifier for Expecting {
@@ -111,11 +114,14 @@ impl ServerCertVerifier for Expecting {
             Unverified::new().0.all,
         )?;
         let cause = match Leaf::read(certificate) {
-            Ok(Leaf { id, .. }) if self.peers.include(&id) => {
+            Ok(Leaf { id, .. })
+                if self.expected.iter().any(|one| one.matches(&id, &self.domain)) =>
+            {
                 return Ok(ServerCertVerified::assertion());
             }
             Ok(Leaf { id, .. }) => {
-                format!("it is {id}, and not {:?}; see the rule mtls.identities", self.peers)
+                let names: Vec<_> = self.expected.iter().map(ToString::to_string).collect();
+                format!("it is {id}, and not {}; see the rule mtls.identities", names.join(" or "))
             }
             Err(cause) => cause,
         };

@@ -145,6 +145,27 @@ pub async fn read_head(stream: &mut TcpStream) -> String {
     read_until(stream, "\r\n\r\n").await
 }
 
+/// The head and the body of one response.
+pub async fn read_response(stream: &mut TcpStream) -> (String, String) {
+    let head = read_head(stream).await;
+    let mut body = Vec::new();
+    let mut read = async |stream: &mut TcpStream, length| {
+        soon(stream.take(length).read_to_end(&mut body)).await.unwrap()
+    };
+    if let Some(length) = head.lines().find_map(|line| line.strip_prefix("content-length: ")) {
+        read(stream, length.parse().unwrap()).await;
+    } else if head.contains("transfer-encoding: chunked") {
+        loop {
+            let size = u64::from_str_radix(read_until(stream, "\n").await.trim(), 16).unwrap();
+            read(stream, size).await;
+            if read_until(stream, "\n").await.is_empty() || size == 0 {
+                break;
+            }
+        }
+    }
+    (head, String::from_utf8_lossy(&body).into())
+}
+
 pub async fn read_to_close(stream: &mut TcpStream) -> String {
     read_until(stream, "\0never\0").await
 }

@@ -2,61 +2,11 @@
 
 mod listings;
 mod reader;
+mod registry;
 mod routes;
 mod store;
 
 #[cfg(test)]
 mod tests;
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
-};
-
-use axum::Router;
-use parking_lot::Mutex;
-
-use self::{listings::Listings, store::Store};
-
-const EVICTION_PASS: Duration = Duration::from_millis(500);
-
-#[derive(Clone)]
-pub struct EmbeddedRegistry(Arc<Shared>);
-
-struct Shared {
-    id: u128,
-    store: Mutex<Store>,
-    listings: Mutex<Listings>,
-}
-
-impl EmbeddedRegistry {
-    pub fn new(self_preservation: bool) -> Self {
-        let store = Mutex::new(Store::new(self_preservation));
-        Self(Arc::new(Shared { id: fastrand::u128(..), store, listings: Mutex::default() }))
-    }
-
-    /// By which a sidecar can tell whether this is the registry that it was given.
-    pub fn id(&self) -> String {
-        format!("{:032x}", self.0.id)
-    }
-
-    /// The API, under `/eureka` and `/eureka/v2`.
-    pub fn routes(&self) -> Router {
-        routes::router(self.clone())
-    }
-
-    /// Runs for ever.
-    pub async fn expire_leases(self) {
-        let mut due = Instant::now();
-        loop {
-            tokio::time::sleep_until(due.into()).await;
-            let (mut store, now) = (self.0.store.lock(), Instant::now());
-            store.allow_for_pause(now.saturating_duration_since(due), now);
-            store.expire(now);
-            due = now + EVICTION_PASS;
-            metrics::gauge!("outrigger_registry_instances").set(store.len() as f64);
-            let preserving = u8::from(store.is_preserving());
-            metrics::gauge!("outrigger_registry_self_preservation").set(preserving);
-        }
-    }
-}
+pub use registry::EmbeddedRegistry;

@@ -24,11 +24,14 @@ use crate::{
 
 const MAX_BODY_BYTES: usize = 64 << 10;
 
-pub fn router(registry: EmbeddedRegistry) -> Router {
-    Router::new()
-        .route("/eureka/{*rest}", any(handle))
-        .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
-        .with_state(registry)
+impl EmbeddedRegistry {
+    /// The API, under `/eureka` and `/eureka/v2`.
+    pub fn routes(&self) -> Router {
+        Router::new()
+            .route("/eureka/{*rest}", any(handle))
+            .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
+            .with_state(self.clone())
+    }
 }
 
 /// Clients join URLs carelessly, so this matches on decoded segments, and empty ones do not count.

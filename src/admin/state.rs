@@ -1,0 +1,29 @@
+//! What a sidecar's routes share.
+
+use std::sync::Arc;
+
+use serde_json::Value;
+use tokio_util::sync::CancellationToken;
+
+use crate::{
+    catalog::Catalog,
+    lifecycle::AppStatus,
+    observe::{Observers, ProcessMetrics},
+};
+
+#[derive(Clone)]
+pub struct Sidecar {
+    pub catalog: Arc<Catalog>,
+    pub metrics: ProcessMetrics,
+    pub observers: Arc<Observers>,
+    /// That of `--listen`.
+    pub proxy_port: u16,
+    pub app_status: AppStatus,
+    /// Cancelled by `/quit`.
+    pub quit: CancellationToken,
+    /// Set if the app is registered.
+    pub instance_id: Option<String>,
+    pub info: Arc<Value>,
+    /// Why there is no stream from the control plane.
+    pub control_error: Arc<parking_lot::Mutex<Option<String>>>,
+}

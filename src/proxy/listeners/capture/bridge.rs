@@ -1,0 +1,118 @@
+//! Requests on a captured connection that name no service.
+//!
+//! HTTP/2 names its host only after the handshake, by when the connection is the sidecar's. So
+//! these go on to the original destination one by one, over a connection of their own.
+
+use std::{cell::RefCell, error::Error, net::SocketAddr};
+
+use http::{Request, Response, Version};
+use hyper::{
+    body::Incoming,
+    client::conn::{http1, http2},
+};
+use hyper_util::rt::TokioIo;
+use tokio::{sync::Mutex, task::spawn_local};
+
+use super::{host, original};
+use crate::{
+    catalog::Catalog,
+    model::{Category, cause_of},
+    net::{ExpectsHead, Repaired, lenient_client},
+    proxy::{
+        call::{CallError, Caller, Reply, grpc},
+        io::{LocalExecutor, sizes},
+        listeners::naming::{Boxed, Found, Naming, Responder},
+        pipeline::naming::Unknown,
+    },
+    route,
+};
+
+pub struct Bridge {
+    original: SocketAddr,
+    http2: Mutex<Option<http2::SendRequest<Incoming>>>,
+    http1: RefCell<Option<(http1::SendRequest<Incoming>, ExpectsHead)>>,
+}
+
+impl Naming for Bridge {
+    /// A captured request is routed by its host alone.
+    fn find<'own: 'a, 'a>(
+        &'own self,
+        catalog: &'a Catalog,
+        _: &'a Caller,
+        request: &'a mut Request<Incoming>,
+    ) -> Boxed<'a, Found<'own>> {
+        Box::pin(async move {
+            let name = route::Naming::of(request, 0, "").host.unwrap_or_default();
+            match host::service(catalog, &name, self.original.port()).await {
+                Some(service) => Found::Named(Ok((service, 0))),
+                None if !route::is_virtual_ip(self.original.ip()) => Found::Other(self),
+                None => Found::Named(Err(Unknown { name: name.into(), for_a_proxy: false })),
+            }
+        })
+    }
+}
+
+impl Responder for Bridge {
+    fn respond(&self, request: Request<Incoming>) -> Boxed<'_, Response<Reply>> {
+        Box::pin(async move {
+            let is_grpc = grpc::is_grpc(request.headers());
+            match self.pass(request).await {
+                Ok(response) => response.map(|body| Reply::streaming(Box::new(body))),
+                Err(error) => CallError::named(
+                    Category::ConnectFailed,
+                    self.original.to_string(),
+                    cause_of(&*error),
+                )
+                .respond(is_grpc),
+            }
+        })
+    }
+}
+
+impl Bridge {
+    pub fn to(original: SocketAddr) -> Box<Self> {
+        Box::new(Self { original, http2: Mutex::default(), http1: RefCell::default() })
+    }
+
+    async fn pass(&self, request: Request<Incoming>) -> Result<Response<Incoming>, Box<dyn Error>> {
+        if request.version() == Version::HTTP_2 {
+            let mut sender = self.http2().await?;
+            return Ok(sender.send_request(request).await?);
+        }
+        let mut kept = self.http1.take();
+        if let Some((sender, _)) = &mut kept
+            && sender.ready().await.is_err()
+        {
+            kept = None;
+        }
+        let (mut sender, expects_head) = match kept {
+            Some(kept) => kept,
+            None => {
+                let (stream, mark) = original::connect(self.original).await?;
+                let (stream, expects_head) = Repaired::new(stream);
+                let (sender, connection) = lenient_client().handshake(TokioIo::new(stream)).await?;
+                spawn_local(async move { (connection.await, mark).0 });
+                (sender, expects_head)
+            }
+        };
+        expects_head.set();
+        let response = sender.send_request(request).await;
+        self.http1.replace(Some((sender, expects_head)));
+        Ok(response?)
+    }
+
+    async fn http2(&self) -> Result<http2::SendRequest<Incoming>, Box<dyn Error>> {
+        let mut kept = self.http2.lock().await;
+        if let Some(sender) = kept.as_ref().filter(|sender| !sender.is_closed()) {
+            return Ok(sender.clone());
+        }
+        let (stream, mark) = original::connect(self.original).await?;
+        let (sender, connection) = http2::Builder::new(LocalExecutor)
+            .initial_stream_window_size(sizes::STREAM_WINDOW)
+            .initial_connection_window_size(sizes::CONNECTION_WINDOW)
+            .handshake(TokioIo::new(stream))
+            .await?;
+        spawn_local(async move { (connection.await, mark).0 });
+        Ok(kept.insert(sender).clone())
+    }
+}

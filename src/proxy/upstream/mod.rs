@@ -1,0 +1,16 @@
+//! Dialling, the pool, and one exchange with one instance.
+
+pub mod dial;
+mod exchange;
+mod http1;
+mod http2;
+mod idle;
+mod link;
+mod pool;
+mod read_first;
+mod warm;
+
+pub use exchange::{Answer, Exchange, Failure};
+pub use link::Link;
+pub use pool::Pool;
+pub use warm::keep_warm;

@@ -17,6 +17,7 @@ mod fidelity;
 mod filters;
 mod health;
 mod http2;
+mod imports;
 mod inject;
 mod inspect;
 mod kubernetes;

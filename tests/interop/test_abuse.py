@@ -105,7 +105,7 @@ POST = b"POST /svc/ HTTP/1.1\r\nHost: a\r\n"
 REFUSED = {
     "a long URL": (b"GET /svc/" + b"a" * 70_000 + b" HTTP/1.1\r\n\r\n", 414),
     "a long header": (POST + b"X: " + b"a" * 200_000 + b"\r\n\r\n", 431),
-    "many headers": (POST + b"X: a\r\n" * 101 + b"\r\n", 431),
+    "many headers": (POST + b"X: a\r\n" * 2001 + b"\r\n", 431),
     "two lengths": (POST + b"Content-Length: 1\r\nContent-Length: 2\r\n\r\nab", 400),
     "a signed length": (POST + b"Content-Length: +1\r\n\r\na", 400),
     "an unknown coding": (POST + b"Transfer-Encoding: chunked, x\r\n\r\n0\r\n\r\n", 400),

@@ -1,6 +1,7 @@
-"""curl, nghttp2's tools and a WebSocket library, through a sidecar."""
+"""curl, nghttp2's tools, h2spec and a WebSocket library, through a sidecar."""
 
 import os
+import re
 import subprocess
 import threading
 
@@ -23,6 +24,18 @@ def test_curl_keeps_its_path_in_every_version(mesh, version):
     sidecar = mesh.before(mesh.app().port)
     path = "/a%2Fb//../c;x=1?k=1+2&k=%20"
     assert run("curl", "-fsS", "--path-as-is", version, sidecar.url(f"/svc{path}")) == f"app {path}"
+    odd = ["-g", version, sidecar.url('/svc/<a>?filter={"a":1}&age>30')]
+    assert run("curl", "-fsS", *odd) == "app /%3Ca%3E?filter={%22a%22:1}&age%3E30"
+
+
+def test_an_odd_target_arrives_in_http_2_with_a_head_of_several_frames(mesh):
+    sidecar, large = mesh.before(mesh.app().port), "X-Large: " + "a" * 30_000
+    for quotes, options in [(1, ["-H", large]), (6000, [])]:
+        url = sidecar.url("/svc/?" + '"' * quotes)
+        assert (
+            run("curl", "-fsS", "--http2-prior-knowledge", *options, url)
+            == "app /?" + "%22" * quotes
+        )
 
 
 def test_curl_names_a_service_by_proxy_host_and_tunnel(mesh):
@@ -48,9 +61,17 @@ def test_nghttp_and_h2load_pass_from_http_2_to_http_1_and_back(mesh):
     url = outer.url("/svc/svc/x")
     assert run("nghttp", url) == "app /x"
     for version in ([], ["--h1"]):
-        output = run("h2load", *version, "-n", "2000", "-c", "4", "-m", "8", url)
+        output = run("h2load", *version, "-n", "2000", "-c", "4", "-m", "8", url, url + '?a="<b>"')
         assert "2000 succeeded, 0 failed" in output
         assert "2000 2xx" in output
+
+
+def test_h2spec_passes_but_for_a_bad_preface_which_is_answered_as_http_1(mesh):
+    port = mesh.before(mesh.app().port).address().split(":")[1]
+    command = ["h2spec", "--port", port, "--path", "/svc/", "--timeout", "20"]
+    printed = subprocess.run(command, capture_output=True, text=True, timeout=240).stdout
+    failed = set(re.findall(r"\u00d7 \d+: (.*)", printed))
+    assert failed <= {"Sends invalid connection preface"} and "145 tests" in printed, printed
 
 
 def test_a_websocket_carries_text_and_binary_and_its_close(mesh):

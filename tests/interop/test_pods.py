@@ -20,6 +20,19 @@ while True:
         peer.sendall(b"220 hello")
         peer.sendall(b" then " + peer.makefile("rb").read())
 """
+SLOPPY = """
+import socket, sys
+server = socket.create_server(("", int(sys.argv[1])))
+print("listening", flush=True)
+while True:
+    with server.accept()[0] as peer:
+        head = b""
+        while not head.endswith(b"\\n\\r\\n") and (more := peer.recv(1 << 16)):
+            head += more
+        if head:
+            seen = f"{sys.argv[1]} {head.split()[1].decode()} {head.count(b'x-')}"
+            peer.sendall(f"HTTP/1.1 200 OK\\r\\nExpires : -1\\r\\n\\r\\n{seen}".encode())
+"""
 GREETED = """
 import socket, sys
 peer = socket.create_connection((sys.argv[1], 2525), timeout=20)
@@ -140,6 +153,25 @@ def test_a_name_that_only_the_rules_know_also_carries_plain_tcp(mesh, node):
     flags = ["--rules=/usr/local/bin/rules.json", "--capture-listen=15002", "--dns-listen=15053"]
     pod.start(*AS_SIDECAR, PROGRAM, "run", *flags).printed("started")
     assert pod.run(sys.executable, "-c", GREETED, "mail").stdout.startswith("220 hello then GET")
+
+
+def test_what_works_directly_works_when_it_is_captured(mesh, node):
+    for port in [2525, 2526]:
+        node.start(sys.executable, "-c", SLOPPY, port).printed("listening")
+    pod = node.plug("pod")
+    rules = mesh.rules({"services": {"svc": {"endpoints": [f"{DNS}:2525"]}}})
+    pod.sh(f"install -m 644 {rules} /usr/local/bin/rules.json; {PROGRAM} intercept")
+    flags = ["--rules=/usr/local/bin/rules.json", "--capture-listen=15002", "--dns-listen=15053"]
+    pod.start(*AS_SIDECAR, PROGRAM, "run", *flags).printed("started")
+    odd, escaped = '/s?filter={"a":1}&age<30', "/s?filter={%22a%22:1}&age%3C30"
+    options = ["-g", "-w %header{expires};", *(f"-HX-{n}:1" for n in range(120))]
+    for origin in ["http://svc", "http://svc:81", f"http://{DNS}:2526"]:
+        twice = pod.get(origin + odd, *options, "-HHost:svc", origin + odd)
+        assert twice == f"2525 {escaped} 120 -1;" * 2, origin
+    # The connection's second request names no service.
+    elsewhere = f"http://{DNS}:2526{odd}"
+    both = pod.get(elsewhere, *options, "-HHost:svc", elsewhere, "--next", "-s", *options)
+    assert both == f"2525 {escaped} 120 -1;2526 {escaped} 120 -1;"
 
 
 def test_the_rules_go_in_once_and_come_out_whole(node):

@@ -27,6 +27,7 @@
         <module>config-server</module>
         <module>eureka-server</module>
         <module>member</module>
+        <module>plain</module>
         <module>service</module>
       </modules>
     </profile>

@@ -116,3 +116,22 @@ async fn an_app_that_is_slow_to_answer_stays_up_unless_a_timeout_is_set_or_it_sa
     answer.set((2500, "UP"));
     becomes(&patient, "UP").await;
 }
+
+#[tokio::test]
+async fn a_sloppy_response_counts_by_its_status() {
+    let status = Shared::new(200);
+    let current = status.clone();
+    let app = App::raw(move |mut stream| {
+        let head = format!("HTTP/1.1  {}  X\nExpires : -1\nContent-Length: 0\n\n", current.get());
+        async move {
+            read_head(&mut stream).await;
+            let _ = stream.write_all(head.as_bytes()).await;
+        }
+    })
+    .await;
+    let sidecar = checking(&format!("--app-port {} --health-url /", app.address.port())).await;
+    becomes(&sidecar, "UP").await;
+    status.set(503);
+    becomes(&sidecar, "DOWN").await;
+    eventually!(sidecar.logged("it answered 503"));
+}

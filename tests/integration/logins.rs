@@ -62,6 +62,21 @@ async fn one_connection_logs_in_to_two_services_and_moves_on_when_its_instance_g
 }
 
 #[tokio::test]
+async fn a_connection_that_its_instance_closes_is_let_go_and_its_caller_logs_in_again() {
+    let app = login_app("a").await;
+    let sidecar = Process::before(&[app.address], "").await;
+    let (mut ann, _) = log_in(&sidecar, "/svc/", "NTLM", "ann").await;
+    let (mut bob, _) = log_in(&sidecar, "/svc/", "NTLM", "bob").await;
+    assert_eq!(ask(&mut ann, "/svc/last", "").await, "ann at a");
+    eventually!(sidecar.svc_metric("upstream_connections_open").await == 1.0);
+
+    assert_eq!(ask(&mut bob, "/svc/", "").await, "bob at a");
+    assert_eq!(ask(&mut ann, "/svc/", "").await, "nobody at a");
+    assert_eq!(ask(&mut ann, "/svc/", "NTLM hello").await, "nobody at a");
+    assert_eq!(ask(&mut ann, "/svc/", "NTLM ann").await, "ann at a");
+}
+
+#[tokio::test]
 async fn a_challenge_that_comes_before_the_upload_has_ended_keeps_its_connection() {
     let app = login_app("a").await;
     let sidecar = Process::before(&[app.address], "").await;

@@ -12,7 +12,7 @@ use std::{
 use http::{Response, StatusCode};
 use hyper::body::Incoming;
 
-use super::{Link, Pool, dial, http1::Http1};
+use super::{Link, Pool, dial, http1::Http1, parked::Parked};
 use crate::{
     catalog::{Endpoint, Target},
     model::{Category, GrpcStatus, Outcome, cause_of},
@@ -95,8 +95,9 @@ impl Exchange<'_> {
         let repeatable =
             rule.attempts > 1 && call.upload.is_none() && retry::is_idempotent(rule, &call.method);
         loop {
-            let pinned = match call.owner().and_then(|owner| owner.pinned.take::<Link>(endpoint)) {
-                Some(link) => Box::pin(link.reuse()).await,
+            let pinned = match call.owner().and_then(|owner| owner.pinned.take::<Parked>(endpoint))
+            {
+                Some(parked) => Box::pin(parked.resume()).await,
                 None => None,
             };
             let is_pinned = pinned.is_some();

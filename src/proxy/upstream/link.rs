@@ -14,7 +14,7 @@ use hyper::body::{Body, Frame, Incoming};
 use tokio::{task::spawn_local, time::timeout};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{Pool, http1::Http1, http2::StreamHold};
+use super::{Pool, http1::Http1, http2::StreamHold, parked::Parked};
 use crate::{
     catalog::Endpoint,
     proxy::{call::Caller, io::poll_once},
@@ -60,9 +60,9 @@ impl Link {
 
     /// After a response that was read to its end.
     pub fn release(self, pool: &Pool, endpoint: &Endpoint, finish_upload: bool, now: Instant) {
-        let keep_for = |owner: Weak<Caller>, link: Self| {
+        let keep_for = |owner: Weak<Caller>, parked: Parked| {
             if let Some(owner) = owner.upgrade() {
-                owner.pinned.put(endpoint, link);
+                owner.pinned.put(endpoint, parked);
             }
         };
         match self {
@@ -71,32 +71,19 @@ impl Link {
                 match connection.owner.clone() {
                     _ if !is_reusable => {}
                     None => pool.put(endpoint, connection, now),
-                    Some(owner) => keep_for(owner, Self::Http1(connection)),
+                    Some(owner) => keep_for(owner, Parked::new(async { Some(connection) })),
                 }
             }
             // A login's challenge may come before the upload has ended, and the login needs the connection.
             Self::Detached(task, Some(owner)) if owner.strong_count() > 0 => {
                 let finished = async { timeout(UPLOAD_AFTER_RESPONSE, task).await.ok()?.ok()? };
-                keep_for(
-                    owner,
-                    Self::Detached(AbortOnDropHandle::new(spawn_local(finished)), None),
-                );
+                keep_for(owner, Parked::new(finished));
             }
             Self::Detached(task, _) if finish_upload => {
                 spawn_local(timeout(UPLOAD_AFTER_RESPONSE, task));
             }
             _ => {}
         }
-    }
-
-    /// The connection of one that was kept for its owner, if it is still open.
-    pub(super) async fn reuse(self: Box<Self>) -> Option<Box<Http1>> {
-        let mut connection = match *self {
-            Self::Http1(connection) => connection,
-            Self::Detached(task, _) => task.await.ok()??,
-            Self::Http2 { .. } => return None,
-        };
-        connection.is_ready().then_some(connection)
     }
 
     /// After a response that nobody will read.

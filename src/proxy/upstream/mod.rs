@@ -6,6 +6,7 @@ mod http1;
 mod http2;
 mod idle;
 mod link;
+mod parked;
 mod pool;
 mod read_first;
 mod warm;

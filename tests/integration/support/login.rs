@@ -23,6 +23,10 @@ pub async fn login_app(name: &'static str) -> App {
             let response =
                 format!("HTTP/1.1 {status} X\r\ncontent-length: {}\r\n\r\n{body}", body.len());
             stream.write_all(response.as_bytes()).await.unwrap();
+            if head.contains("/last") {
+                // As an idle timeout does: later, and without `Connection: close`.
+                return sleep(ms(100)).await;
+            }
             let length = value("content-length: ").map_or(0, |length| length.parse().unwrap());
             let _ = stream.read_exact(&mut vec![0; length]).await;
         }

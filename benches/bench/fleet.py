@@ -16,7 +16,8 @@ def spring(module: str, port: int, *options: str) -> list[str]:
 
 def eureka_server(port: int) -> list[str]:
     """With the stock listing cache, which the tests' own settings shorten."""
-    return spring("eureka-server", port, "--eureka.server.response-cache-update-interval-ms=30000")
+    stock = ["update-interval-ms=30000", "auto-expiration-in-seconds=180"]
+    return spring("eureka-server", port, *[f"--eureka.server.response-cache-{o}" for o in stock])
 
 
 def spring_caller(module: str, port: int, eureka: int, *options: str) -> list[str]:

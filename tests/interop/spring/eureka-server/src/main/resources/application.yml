@@ -11,3 +11,6 @@ eureka:
     my-url: http://localhost:1/eureka/
     # The stock 30 s would only make the tests wait.
     response-cache-update-interval-ms: 500
+    # Eureka can miss a change that comes while it builds a listing. That listing then stands until
+    # the next change, or until it expires, after a stock 180 s.
+    response-cache-auto-expiration-in-seconds: 1

@@ -15,7 +15,7 @@ use std::{
 use super::Listing;
 use crate::model::{Directory, Instance, Instances, ServiceName, Status, unix_millis};
 
-/// Three heartbeats and a listing cached, at Eureka's defaults.
+/// Three heartbeats and a listing cache, at Eureka's defaults.
 pub const GRACE: Duration = Duration::from_secs(120);
 
 /// How long after an instance left service a cached listing may still show it as it was.

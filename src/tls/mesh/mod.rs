@@ -166,6 +166,6 @@ impl Hash for Peers {
 
 impl fmt::Debug for Peers {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.expected.iter().map(ToString::to_string).collect::<Vec<_>>().join(" or "))
+        f.debug_list().entries(self.expected.iter()).finish()
     }
 }

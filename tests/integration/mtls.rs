@@ -410,3 +410,17 @@ async fn a_login_stays_with_its_caller_across_both_sidecars() {
     assert_eq!(caller.get("/orders/").await.body, "nobody at a");
     assert_eq!(ask(&mut ann, "/orders/", "").await, who);
 }
+
+#[tokio::test]
+async fn the_inbound_port_repairs_a_sloppy_response() {
+    let app = App::raw(async |mut stream| {
+        let response = b"HTTP/1.1  200 OK\r\nExpires : -1\r\nContent-Length: 2\r\n\r\nhi";
+        while !read_head(&mut stream).await.is_empty() {
+            stream.write_all(response).await.unwrap();
+        }
+    });
+    let (mesh, app) = (Mesh::start().await, app.await);
+    let _provider = mesh.provider("orders", &app, "--inbound-strict", "{}").await;
+    let got = mesh.caller("cart", "{}", 1).await.get("/orders/").await;
+    assert_eq!((got.header("expires"), &*got.body), ("-1", "hi"));
+}

@@ -33,6 +33,20 @@ while True:
             seen = f"{sys.argv[1]} {head.split()[1].decode()} {head.count(b'x-')}"
             peer.sendall(f"HTTP/1.1 200 OK\\r\\nExpires : -1\\r\\n\\r\\n{seen}".encode())
 """
+LOGIN = """
+import sys
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+class Whoami(BaseHTTPRequestHandler):
+    protocol_version, user = "HTTP/1.1", "NTLM nobody"
+    def do_GET(self):
+        self.user = self.headers.get("Authorization", self.user)
+        body = f"{self.user[5:]} at {sys.argv[1]};".encode()
+        head = b"HTTP/1.1 200 OK\\r\\nContent-Length: %d\\r\\n\\r\\n" % len(body)
+        self.wfile.write(head + body)
+server = ThreadingHTTPServer(("", int(sys.argv[1])), Whoami)
+print("listening", flush=True)
+server.serve_forever()
+"""
 GREETED = """
 import socket, sys
 peer = socket.create_connection((sys.argv[1], 2525), timeout=20)
@@ -145,24 +159,25 @@ def test_only_http_for_a_service_is_taken_and_the_rest_goes_where_it_was_going(m
         assert greeting == "220 hello then GET / HTTP/1.1 bye\n"
 
 
-def test_a_name_that_only_the_rules_know_also_carries_plain_tcp(mesh, node):
-    node.start(sys.executable, "-c", GREETER).printed("listening")
+def capturing(node, rules):
+    """A pod whose sidecar captures its connections and its DNS."""
     pod = node.plug("pod")
-    rules = mesh.rules({"services": {"mail": {"endpoints": [f"{DNS}:2525"]}}})
     pod.sh(f"install -m 644 {rules} /usr/local/bin/rules.json; {PROGRAM} intercept")
     flags = ["--rules=/usr/local/bin/rules.json", "--capture-listen=15002", "--dns-listen=15053"]
     pod.start(*AS_SIDECAR, PROGRAM, "run", *flags).printed("started")
+    return pod
+
+
+def test_a_name_that_only_the_rules_know_also_carries_plain_tcp(mesh, node):
+    node.start(sys.executable, "-c", GREETER).printed("listening")
+    pod = capturing(node, mesh.rules({"services": {"mail": {"endpoints": [f"{DNS}:2525"]}}}))
     assert pod.run(sys.executable, "-c", GREETED, "mail").stdout.startswith("220 hello then GET")
 
 
 def test_what_works_directly_works_when_it_is_captured(mesh, node):
     for port in [2525, 2526]:
         node.start(sys.executable, "-c", SLOPPY, port).printed("listening")
-    pod = node.plug("pod")
-    rules = mesh.rules({"services": {"svc": {"endpoints": [f"{DNS}:2525"]}}})
-    pod.sh(f"install -m 644 {rules} /usr/local/bin/rules.json; {PROGRAM} intercept")
-    flags = ["--rules=/usr/local/bin/rules.json", "--capture-listen=15002", "--dns-listen=15053"]
-    pod.start(*AS_SIDECAR, PROGRAM, "run", *flags).printed("started")
+    pod = capturing(node, mesh.rules({"services": {"svc": {"endpoints": [f"{DNS}:2525"]}}}))
     odd, escaped = '/s?filter={"a":1}&age<30', "/s?filter={%22a%22:1}&age%3C30"
     options = ["-g", "-w %header{expires};", *(f"-HX-{n}:1" for n in range(120))]
     for origin in ["http://svc", "http://svc:81", f"http://{DNS}:2526"]:
@@ -172,6 +187,17 @@ def test_what_works_directly_works_when_it_is_captured(mesh, node):
     elsewhere = f"http://{DNS}:2526{odd}"
     both = pod.get(elsewhere, *options, "-HHost:svc", elsewhere, "--next", "-s", *options)
     assert both == f"2525 {escaped} 120 -1;2526 {escaped} 120 -1;"
+
+
+def test_a_captured_login_stays_with_its_caller(mesh, node):
+    for port in [2525, 2526]:
+        node.start(sys.executable, "-c", LOGIN, port).printed("listening")
+    service = {"endpoints": [f"{DNS}:2525", f"{DNS}:2526"], "balancer": "round_robin"}
+    pod = capturing(node, mesh.rules({"services": {"svc": service}}))
+    url = "http://svc/"
+    answers = pod.get(url, "-HAuthorization:NTLM ann", url, "--next", "-s", url, url)
+    assert answers in ("ann at 2525;" * 4, "ann at 2526;" * 4)
+    assert {pod.get(url) for _ in range(4)} == {"nobody at 2525;", "nobody at 2526;"}
 
 
 def test_the_rules_go_in_once_and_come_out_whole(node):

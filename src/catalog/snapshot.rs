@@ -305,11 +305,10 @@ impl Snapshot {
         let plain = Instance::new(address.to_string(), address.clone(), Metadata::default());
         let instances = [Arc::new(Instance { secure: *secure, ..plain })].into();
         let mut spec = self.spec_of(&host.name, Origin::External, instances);
-        // What filters add is meant for the mesh, and may be a credential.
-        if spec.policy.filters.is_some() || spec.policy.mtls.required {
-            let policy = Arc::make_mut(&mut spec.policy);
-            (policy.filters, policy.mtls.required) = (None, false);
-        }
+        // What filters add is meant for the mesh, and may be a credential. A signature may cover
+        // the way in which a body is framed.
+        let policy = Arc::make_mut(&mut spec.policy);
+        (policy.filters, policy.mtls.required, policy.buffer_body_bytes) = (None, false, 0);
         Some(spec)
     }
 }

@@ -50,6 +50,7 @@ collapse: false
 protocol: auto
 preserve_header_case: false
 opaque_tunnels: false
+buffer_body_bytes: 1048576
 allow_pinning: false
 forwarded_headers: false
 rewrite_redirects: false

@@ -4,6 +4,7 @@
 
 mod admin;
 mod balancing;
+mod buffering;
 mod cli;
 mod control_endpoints;
 mod control_rules;

@@ -1,6 +1,7 @@
 //! What every later layer shares: the call, its bodies, and the sidecar's own errors.
 
 mod body_error;
+mod buffered;
 mod caller;
 mod deadlines;
 pub mod error;

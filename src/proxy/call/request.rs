@@ -193,6 +193,27 @@ impl Call {
         }
     }
 
+    /// Whether its body would reach an HTTP/1 server in chunks, which many cannot read, and may be
+    /// buffered against that. Trailers and other codings need the chunks.
+    pub fn needs_length(&self, policy: &Policy) -> bool {
+        self.upload.as_ref().is_some_and(|upload| upload.length().is_none())
+            && policy.buffer_body_bytes > 0
+            && !(self.is_grpc || self.upgrade.is_some() || self.goes_as_http2(policy))
+            && ![header::TRAILER, header::TRANSFER_ENCODING, header::CONTENT_LENGTH]
+                .iter()
+                .any(|name| self.headers.contains_key(name))
+    }
+
+    /// Gives its body a `Content-Length`, unless it turns out to be a stream.
+    pub async fn buffer_body(&mut self, policy: &Policy) {
+        let Some(upload) = &self.upload else { return };
+        // To read the body is to say "continue".
+        self.headers.remove(header::EXPECT);
+        if let Some(length) = upload.buffer(policy.buffer_body_bytes).await {
+            self.headers.insert(header::CONTENT_LENGTH, length.into());
+        }
+    }
+
     /// Whether the same bytes can be sent again.
     pub fn is_replayable(&self) -> bool {
         self.upload.as_ref().is_none_or(Upload::is_replayable)

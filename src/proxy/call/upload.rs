@@ -1,11 +1,12 @@
 //! A request body that can be sent more than once.
 //!
-//! It streams: nothing waits for its end. What has passed is kept, up to a limit, and a later
+//! It streams, unless it is buffered first. What has passed is kept, up to a limit, and a later
 //! attempt gets those chunks first and then carries on from the caller. Only the newest reader
 //! may read, so every attempt sends the same bytes or fails.
 
 use std::{
     cell::RefCell,
+    future::poll_fn,
     pin::Pin,
     rc::Rc,
     sync::Arc,
@@ -17,13 +18,21 @@ use bytes::Bytes;
 use http::{HeaderMap, Request, StatusCode, Version, header::EXPECT, request::Parts};
 use http_body_util::BodyExt;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
-use tokio::{sync::Notify, time::timeout};
+use tokio::{
+    sync::Notify,
+    time::{timeout, timeout_at},
+};
 
-use super::BodyError;
+use super::{
+    BodyError,
+    buffered::{Buffered, Filled},
+};
 use crate::model::cause_of;
 
 /// How long an instance has to say "continue" before the body is sent anyway.
 const CONTINUE_WAIT: Duration = Duration::from_secs(1);
+/// How long a body that is buffered may take to begin, and from then to end.
+const BUFFER_TIMES: (Duration, Duration) = (Duration::from_secs(1), Duration::from_millis(500));
 /// How long the unwanted rest of a body is read.
 const LINGER: Duration = Duration::from_secs(5);
 /// Bounds the bookkeeping for a body that comes a byte at a time.
@@ -41,7 +50,7 @@ pub enum Progress {
 
 struct Shared {
     /// `None` once it has ended or broken.
-    source: Option<Incoming>,
+    source: Option<Buffered>,
     length: Option<u64>,
     is_http1: bool,
     /// The caller waits for "100 Continue", which hyper sends when the source is first polled.
@@ -71,7 +80,7 @@ impl Upload {
         let expects = head.headers.get(EXPECT);
         Some(Self(Rc::new(RefCell::new(Shared {
             length: source.size_hint().exact(),
-            source: Some(source),
+            source: Some(Buffered::new(source)),
             is_http1: head.version != Version::HTTP_2,
             holds_back: head.version == Version::HTTP_11
                 && expects
@@ -87,6 +96,30 @@ impl Upload {
             newest_is_done: false,
             waiting: None,
         }))))
+    }
+
+    /// Reads it before any attempt does, and returns its length if it ends soon and within `limit`.
+    pub async fn buffer(&self, limit: usize) -> Option<u64> {
+        let fill = || {
+            poll_fn(|cx| match &mut self.0.borrow_mut().source {
+                Some(source) => source.poll_fill(limit, cx),
+                None => Poll::Ready(Filled::Stopped),
+            })
+        };
+        self.0.borrow_mut().holds_back = false;
+        let mut filled = timeout(BUFFER_TIMES.0, fill()).await.ok()?;
+        let deadline = Instant::now() + BUFFER_TIMES.1;
+        while let Filled::Partly = filled {
+            filled = timeout_at(deadline.into(), fill()).await.ok()?;
+        }
+        let Filled::Whole(length) = filled else { return None };
+        self.0.borrow_mut().length = Some(length);
+        Some(length)
+    }
+
+    /// `None` while nobody knows it.
+    pub fn length(&self) -> Option<u64> {
+        self.0.borrow().length
     }
 
     /// A reader from the start, which ends any earlier one. It keeps up to `limit` bytes.

@@ -1,8 +1,8 @@
 //! The life of a request, and of a CONNECT.
 
-use std::{ops::ControlFlow, rc::Rc};
+use std::{ops::ControlFlow, rc::Rc, time::Instant};
 
-use http::Response;
+use http::{Response, header::EXPECT};
 
 use super::{
     Worker, collapse, fallback,
@@ -32,7 +32,12 @@ pub async fn request(worker: &Rc<Worker>, named: Named, call: &mut Call) -> Resp
     let mut filters = Filters::of(target, call);
     let answered = match filters.on_request(call).await {
         ControlFlow::Break(answered) => answered,
-        ControlFlow::Continue(now) => {
+        ControlFlow::Continue(mut now) => {
+            // Buffer a short chunked body. A caller that expects "continue" has asked the instance.
+            if call.needs_length(&target.policy) && !call.headers.contains_key(EXPECT) {
+                Box::pin(call.buffer_body(&target.policy)).await;
+                now = Instant::now();
+            }
             let _copy = mirror::begin(worker, target, call);
 
             // Admit and attempt, or share the answer to an identical call.

@@ -83,6 +83,7 @@ async fn status(State(sidecar): State<Sidecar>) -> Response {
     });
     pretty(&json!({
         "app": app,
+        "inbound": view::inbound(&snapshot),
         "streamed": snapshot.streamed,
         "control_error": *sidecar.control_error.lock(),
         "endpoints_age_seconds": catalog.endpoints_age().map(|age| age.as_secs()),

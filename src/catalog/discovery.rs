@@ -97,9 +97,7 @@ impl Catalog {
             let (now, snapshot) = (Instant::now(), self.snapshot.load_full());
             let uses = snapshot.interests().map(|service| {
                 let (name, calls) = (&service.spec.name, service.metrics.calls.total());
-                let is_kept =
-                    service.spec.policy.warm || service.spec.policy.health_check.is_some();
-                let is_quiet = !is_kept && service.scopes.calls() == (0, 0);
+                let is_quiet = !snapshot.is_kept(service) && service.scopes.calls() == (0, 0);
                 let before = last_used.get(name).filter(|(before, _)| is_quiet && *before == calls);
                 (name.clone(), before.copied().unwrap_or((calls, now)))
             });

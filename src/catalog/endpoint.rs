@@ -27,6 +27,8 @@ pub struct Endpoint {
     pub dial: Dial,
     /// For `Host`.
     pub authority: HeaderValue,
+    /// Whether the instance's sidecar has `--inbound-plain`.
+    pub is_inbound_port: bool,
     /// Connections are shared only among endpoints that have the same key.
     pub pool_key: (u64, u64),
     pub state: Arc<EndpointState>,
@@ -88,7 +90,8 @@ impl Endpoint {
         };
         let dial = Dial { address, fallback_ip: instance.ip, tls };
         let pool_key = (state.id, super::digest((&dial, policy.preserve_header_case)));
-        Self { instance, dial, authority, pool_key, state }
+        let is_inbound_port = instance.metadata.get(Instance::INBOUND_PLAIN) == Some("true");
+        Self { instance, dial, authority, is_inbound_port, pool_key, state }
     }
 
     pub fn ejection(&self, now: Instant) -> Option<outlier::Ejection> {

@@ -4,6 +4,7 @@
 //! its listing. A call is resolved to one of the service's [`Target`]s. What has been learnt about
 //! services and instances survives every swap.
 
+mod app_queue;
 mod changes;
 mod digest;
 mod discovery;
@@ -11,6 +12,7 @@ mod endpoint;
 mod layers;
 mod lease;
 mod local;
+mod local_app;
 mod own;
 mod permit;
 mod pick;
@@ -19,6 +21,7 @@ mod resolve;
 mod scope;
 mod selection;
 mod service;
+mod siblings;
 #[cfg(test)]
 mod simulation;
 mod snapshot;
@@ -32,22 +35,30 @@ use std::{
     time::{Duration, Instant},
 };
 
+pub use app_queue::{AppQueue, Turn};
 use arc_swap::{ArcSwap, Guard};
 pub use endpoint::{Endpoint, EndpointState};
 pub use layers::Source;
 pub use lease::Lease;
 pub use local::Local;
+pub use local_app::{Availability, LocalApp};
 use parking_lot::Mutex;
 pub use permit::{Permit, Refusal, Subject};
 pub use pick::Tried;
 pub use resolve::Resolved;
 pub use service::Service;
+pub use siblings::Siblings;
 pub use snapshot::{Awaited, Snapshot};
 pub use target::Target;
 use tokio::{sync::watch, time::timeout_at};
 
 use self::{digest::digest, layers::Layers, trace_lanes::TraceLanes};
-use crate::{document::Problem, model::Address, proto, registry::RegistryCache};
+use crate::{
+    document::Problem,
+    model::{Address, Instance},
+    proto,
+    registry::RegistryCache,
+};
 
 /// How long after start a call may wait for the first word from the registry and control plane.
 const START_UP: Duration = Duration::from_secs(5);
@@ -138,6 +149,11 @@ impl Catalog {
             }
             None => None,
         }
+    }
+
+    /// From now on, the snapshot has the siblings of the app, which is registered as `instance`.
+    pub fn follow_siblings(&self, instance: Instance) {
+        self.update(|next, _| next.follow_siblings(instance));
     }
 
     /// Puts one source's rules in force, or reports why not and keeps those that are.

@@ -8,8 +8,8 @@ use crate::{
     rules::{Policy, Rules},
 };
 
-/// The caller's sidecar balances, retries and times the call. What is left here is the way to the
-/// app, who may call, and how many at once.
+/// The caller balances and times the call. What is left here is the way to the app, who may call,
+/// how many at once, and what may be sent again or wait when the app is away.
 pub fn spec(rules: &Rules, name: &ServiceName, app: &Instance) -> Spec {
     let (own, mut policy) =
         (&rules.of(name.as_str()).policy, Policy::clone(&Rules::default().defaults.policy));
@@ -19,7 +19,9 @@ pub fn spec(rules: &Rules, name: &ServiceName, app: &Instance) -> Spec {
     // A second try is for a kept connection that the app has just closed.
     (policy.retry.attempts, policy.retry.rescue_after, policy.retry.only_unanswered) =
         (2, None, true);
-    (policy.retry.wait_for_instance, policy.retry.wait_for_busy) = (None, None);
+    (policy.retry.wait_for_instance, policy.retry.wait_for_busy) =
+        (own.retry.wait_for_instance, own.retry.wait_for_busy);
+    policy.retry.max_body_bytes = own.retry.max_body_bytes;
     policy.retry.stops_when_futile = false;
     policy.breaker.force = Some(crate::rules::Force::Closed);
     (policy.limits.max_concurrent, policy.limits.adaptive) = (own.access.max_concurrent, false);

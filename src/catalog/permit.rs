@@ -35,6 +35,9 @@ pub struct Subject<'a> {
     /// What the `hash` balancer keys on.
     pub key: Option<u64>,
     pub is_tunnel: bool,
+    /// When an inbound request came. It may need several permits, and so counts only under the one
+    /// that gets its answer.
+    pub received: Option<Instant>,
 }
 
 /// Why a call was not admitted.
@@ -104,7 +107,7 @@ enum Progress {
 impl Target {
     /// A permit that has not yet entered.
     pub fn permit(self: &Arc<Self>, subject: Subject<'_>, now: Instant) -> Permit {
-        let Subject { method, path, query, key, is_tunnel } = subject;
+        let Subject { method, path, query, key, is_tunnel, received } = subject;
         let mut guards = self.health.guards.lock();
         Permit {
             target: Arc::clone(self),
@@ -113,7 +116,7 @@ impl Target {
             work: if is_tunnel { Work::Tunnel } else { Work::Slow },
             is_limited: guards.limiter.is_limiting(),
             has_moved: false.into(),
-            started: now,
+            started: received.unwrap_or(now),
             place: Place::None,
             progress: Progress::None,
             ticket: None,
@@ -121,7 +124,7 @@ impl Target {
             latency: None,
             service_time: Duration::ZERO,
             outcome: Outcome::Cancelled,
-            is_counted: true,
+            is_counted: received.is_none(),
         }
     }
 
@@ -306,6 +309,7 @@ impl Permit {
         sent: Option<Instant>,
         now: Instant,
     ) {
+        self.is_counted = true;
         self.stop_clock(sent, now);
         // A report among quick ids is no id, and must not be rescued for its time again.
         if let Some(guess) = self.call.guess.filter(|_| self.work == Work::Quick)

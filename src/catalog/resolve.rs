@@ -4,7 +4,11 @@ use std::{sync::Arc, time::SystemTime};
 
 use http::HeaderValue;
 
-use super::{Catalog, Service, Target, selection::Selection, service::Origin};
+use super::{
+    Catalog, Service, Target,
+    selection::Selection,
+    service::{Origin, Spec},
+};
 use crate::{
     model::{Address, Category, Lane, Metadata, ServiceName},
     observe::Event,
@@ -46,16 +50,16 @@ impl Catalog {
         let lane = in_mesh
             .then(|| facts.lane().or_else(in_trace).or_else(|| self.local.lane.clone()))
             .flatten();
-        let is_plain = lane.is_none()
-            && spec.routes.is_empty()
-            && spec.policy.select_by.is_empty()
-            && !spec.policy.allow_pinning
-            && spec.origin != Origin::Pending;
-        if is_plain || !in_mesh || spec.blocked {
+        if (lane.is_none() && service.is_unrouted()) || !in_mesh || spec.blocked {
             let target = Arc::clone(service.whole());
             return Resolved { target, lane: None, cookie: None, route: None, left_lane: false };
         }
-        Box::pin(self.follow_routes(service, facts, lane)).await
+        Box::pin(self.follow_routes(service, facts, lane, self.local.service.as_ref())).await
+    }
+
+    /// For a call that has come in. Its caller has no name, and its lane is only what it carries.
+    pub async fn decide_inbound(&self, service: &Arc<Service>, facts: &Facts<'_>) -> Resolved {
+        self.follow_routes(service, facts, facts.lane(), None).await
     }
 
     /// For a fallback, which stays in the call's lane and looks at no routes.
@@ -95,8 +99,8 @@ impl Catalog {
         service: &Arc<Service>,
         facts: &Facts<'_>,
         lane: Option<Lane>,
+        caller: Option<&ServiceName>,
     ) -> Resolved {
-        let caller = self.local.service.as_ref();
         for (position, route) in service.spec.routes.candidates(&[facts.target.path()]) {
             if !route::matches(&route.matching, facts, caller, SystemTime::now) {
                 continue;
@@ -171,6 +175,15 @@ impl Resolved {
 }
 
 impl Service {
+    /// Whether every call without a lane goes to [`Self::whole`].
+    pub fn is_unrouted(&self) -> bool {
+        let Spec { routes, policy, origin, .. } = &self.spec;
+        routes.is_empty()
+            && policy.select_by.is_empty()
+            && !policy.allow_pinning
+            && *origin != Origin::Pending
+    }
+
     fn choose_unrouted(&self, facts: &Facts<'_>, lane: Option<Lane>) -> Resolved {
         let (policy, subset) = (&self.spec.policy, &Metadata::default());
         self.choose(Plan { policy, own: OwnState::default(), subset }, facts, lane)

@@ -9,7 +9,7 @@ use std::{
 use foldhash::{HashMap, HashSet};
 
 use super::{
-    Local, changes, own,
+    Local, Siblings, changes, own,
     service::{Origin, Service, Spec},
 };
 use crate::{
@@ -72,6 +72,10 @@ pub struct Snapshot {
     local: Arc<Local>,
     /// The local app, if calls come in for it.
     pub own: Option<Arc<Service>>,
+    /// Set if plain calls come in, which may be handed over.
+    pub siblings: Option<Arc<Siblings>>,
+    /// The app, as it is then registered.
+    registered: Option<Arc<Instance>>,
     /// Whether there is a control plane whose rules have never come.
     pub lacks_rules: bool,
     pub directory: Arc<Directory>,
@@ -91,6 +95,8 @@ impl Snapshot {
             offered: Arc::default(),
             local,
             own: None,
+            siblings: None,
+            registered: None,
             lacks_rules: awaited.control,
             directory: Arc::default(),
             with_ports: Arc::default(),
@@ -104,6 +110,17 @@ impl Snapshot {
     /// The services that have been built, hosts outside the mesh last.
     pub fn services(&self) -> impl Iterator<Item = &Arc<Service>> {
         self.active.values().chain(self.external.values())
+    }
+
+    /// The inbound calls and tunnels under way, at the app or at a sibling.
+    pub fn inbound_calls(&self) -> u64 {
+        let others = self.siblings.iter().map(|siblings| &siblings.others);
+        self.own.iter().chain(others).map(|service| service.scopes.calls().0).sum()
+    }
+
+    /// Whether the app has a call, or one waits for it.
+    pub fn is_app_busy(&self) -> bool {
+        self.own.iter().any(|own| own.scopes.calls().0 > 0 || own.metrics.waiting() > 0)
     }
 
     /// Every name that can be called.
@@ -217,6 +234,25 @@ impl Snapshot {
         self.rebuild();
     }
 
+    pub(super) fn follow_siblings(&mut self, registered: Instance) {
+        self.registered = Some(registered.into());
+        self.rebuild_siblings();
+    }
+
+    /// Whether it is followed even while nobody calls it.
+    pub(super) fn is_kept(&self, Service { spec, .. }: &Service) -> bool {
+        let is_own = self.siblings.is_some() && self.local.service.as_ref() == Some(&spec.name);
+        is_own || spec.policy.warm || spec.policy.health_check.is_some()
+    }
+
+    fn rebuild_siblings(&mut self) {
+        let Some((own, registered)) = self.own.clone().zip(self.registered.clone()) else { return };
+        let listed = self.activate(own.spec.name.as_str());
+        let listed = listed.map(|service| Arc::clone(&service.spec.instances)).unwrap_or_default();
+        let (source, app) = ((&self.rules, listed), (&*own, &*registered));
+        self.siblings = Some(Siblings::renew(self.siblings.as_ref(), source, app, &self.local));
+    }
+
     fn rebuild_own(&mut self) {
         let app = self.local.service.as_ref().zip(self.local.app.as_ref());
         self.own =
@@ -248,6 +284,7 @@ impl Snapshot {
                 self.activate(name.as_str());
             }
         }
+        self.rebuild_siblings();
     }
 
     fn build(&self, spec: Spec, old: Option<&Arc<Service>>) -> Arc<Service> {

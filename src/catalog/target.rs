@@ -54,6 +54,12 @@ impl Target {
         self.health.guards.lock().limiter.advance(now);
     }
 
+    /// Whether a rule or the call has chosen among the instances of its lane.
+    pub fn is_subset(&self) -> bool {
+        let selection = self.selection.borrow();
+        selection.pinned.is_some() || !selection.metadata.is_empty()
+    }
+
     /// Pays for a retry or rescue, if the budget allows one.
     pub fn withdraw_retry(&self, now: Instant) -> bool {
         let granted = self.limits.guards.lock().budget.withdraw(&self.policy.retry, now);

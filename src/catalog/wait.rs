@@ -18,7 +18,7 @@ pub struct InstanceWait {
 
 impl Target {
     /// A call does not wait where it has a fallback, or where no instance can come.
-    pub(super) fn lets_calls_wait(&self) -> bool {
+    pub fn lets_calls_wait(&self) -> bool {
         let error = self.dead_end.as_ref().map_or(Category::ConnectFailed, |(error, _)| *error);
         self.source.is_some() && self.policy.fallback_for(Outcome::Error(error)).is_none()
     }
@@ -30,6 +30,11 @@ impl Target {
         };
         let restarted = self.restarted.as_ref().filter(|(_, went_down)| is_outdated(*went_down));
         restarted.map_or(self, |(target, _)| target)
+    }
+
+    /// Notes that a call was served in its stead, so that the next outage has its own wait.
+    pub fn end_outage(&self) {
+        self.health.guards.lock().outage.forget();
     }
 
     /// Notes that a call could not reach it, and begins the call's wait if it may have one.

@@ -8,7 +8,9 @@ use std::{
 use tokio::{sync::watch, time::timeout};
 
 use crate::{
+    catalog::{Availability, LocalApp},
     model::{BackEnd, Stamped, Status, unix_millis},
+    observe::Handover,
     registry::Listed,
 };
 
@@ -88,6 +90,17 @@ impl Facts {
     pub fn is_draining(&self) -> bool {
         self.is_stopping || self.hold.is_some()
     }
+
+    fn availability(&self) -> Availability {
+        Availability::Away(match self.health {
+            _ if self.is_draining() || self.pinned().is_some_and(|pinned| pinned != Status::Up) => {
+                Handover::Draining
+            }
+            Status::Up => return Availability::Serving,
+            Status::Starting => Handover::Starting,
+            _ => Handover::Unhealthy,
+        })
+    }
 }
 
 #[derive(Clone)]
@@ -97,10 +110,11 @@ struct Channels {
     facts: watch::Sender<Facts>,
     /// Changes only with [`Facts::wanted`].
     status: watch::Sender<Stamped>,
+    app: Arc<LocalApp>,
 }
 
 impl AppStatus {
-    pub fn new(health: Status, registries: &[BackEnd]) -> Self {
+    pub fn new(health: Status, registries: &[BackEnd], app: Arc<LocalApp>) -> Self {
         let places = registries.iter().map(|&back_end| Place { back_end, ..Place::default() });
         let facts = Facts {
             health,
@@ -111,12 +125,18 @@ impl AppStatus {
             asked: 0,
             held_by: 0,
         };
+        app.set_availability(facts.availability());
         let status = watch::Sender::new(Stamped::now(health));
-        Self(Arc::new(Channels { facts: watch::Sender::new(facts), status }))
+        Self(Arc::new(Channels { facts: watch::Sender::new(facts), status, app }))
     }
 
     pub fn facts(&self) -> Facts {
         self.0.facts.borrow().clone()
+    }
+
+    /// As the inbound port sees it.
+    pub fn app(&self) -> &LocalApp {
+        &self.0.app
     }
 
     pub fn status(&self) -> watch::Receiver<Stamped> {
@@ -157,6 +177,7 @@ impl AppStatus {
     pub(super) fn change(&self, change: impl FnOnce(&mut Facts)) {
         self.0.facts.send_modify(|facts| {
             change(facts);
+            self.0.app.set_availability(facts.availability());
             let is_known =
                 facts.hold.is_some() && facts.places.iter().all(|place| place.knows_of_hold);
             facts.drained_since =

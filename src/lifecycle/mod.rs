@@ -4,6 +4,7 @@
 mod advertise;
 mod app_status;
 mod heartbeat;
+mod linger;
 mod signals;
 mod supervised;
 
@@ -12,6 +13,7 @@ use std::time::Duration;
 pub use advertise::{Choice, Network, OwnAddress};
 pub use app_status::{AppStatus, Facts};
 pub use heartbeat::stay_registered;
+pub use linger::Linger;
 pub use signals::Signals;
 pub use supervised::{Supervised, become_app};
 use tokio::time::{MissedTickBehavior, interval};

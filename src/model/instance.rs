@@ -130,6 +130,8 @@ impl Instance {
     /// Metadata: the port on which the instance's sidecar takes mutual TLS, and its identity.
     pub const MTLS_PORT: &str = "outrigger.mtls.port";
     pub const MTLS_IDENTITY: &str = "outrigger.mtls.identity";
+    /// Metadata: `true` where the registered port is a sidecar's, and takes plain calls.
+    pub const INBOUND_PLAIN: &str = "outrigger.inbound.plain";
     /// Metadata: the port of its sidecar's `/metrics`.
     pub const METRICS_PORT: &str = "outrigger.metrics.port";
     /// Metadata: the name under which DNS has the address.

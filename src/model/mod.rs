@@ -8,7 +8,7 @@ mod name;
 mod outcome;
 mod spiffe;
 
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 pub use address::Address;
 pub use back_end::BackEnd;
@@ -17,6 +17,11 @@ pub use lane::Lane;
 pub use name::ServiceName;
 pub use outcome::{Category, GrpcStatus, Outcome};
 pub use spiffe::{IdPattern, SpiffeId};
+
+pub const INBOUND_PORT: u16 = 15006;
+/// How long a stock Spring caller may go on calling an instance that has left: Eureka's cache of
+/// 30 s, the client's fetch every 30 s, and its load balancer's cache of 35 s.
+pub const LINGER: Duration = Duration::from_secs(95);
 
 /// An error and its sources on one line, since the source usually holds the real cause.
 pub fn cause_of(error: &dyn std::error::Error) -> String {

@@ -177,17 +177,23 @@ impl Exposition {
     }
 
     /// The calls that came in for the local app.
-    pub fn inbound(&mut self, service: &ServiceName, calls: &Calls, in_flight: u64) {
-        let labels = &label("service", service.as_str());
+    pub fn inbound(&mut self, service: &ServiceName, metrics: &ServiceMetrics, in_flight: u64) {
+        let (labels, calls) = (&label("service", service.as_str()), &metrics.calls);
         self.family("outrigger_inbound_requests_total", "Inbound calls, by outcome.")
             .outcomes(labels, calls);
         self.family(
             "outrigger_inbound_request_duration_seconds",
-            "Time to the app's response's headers.",
+            "Time from an inbound call's start to its response's headers.",
         )
         .latencies(labels, calls);
         self.family("outrigger_inbound_requests_in_flight", "Inbound calls under way.")
             .series(labels, in_flight);
+        self.family("outrigger_inbound_requests_queued", "Inbound calls that wait in the sidecar.")
+            .series(labels, metrics.waiting());
+        self.family("outrigger_inbound_handovers_total", "Calls that a sibling took, by cause.");
+        for (cause, count) in metrics.handovers() {
+            self.series(format_args!("{labels},cause=\"{cause}\""), count);
+        }
     }
 
     pub fn rules(&mut self, version: &str, is_rejected: bool) {

@@ -3,6 +3,7 @@
 mod access_log;
 mod calls;
 mod exposition;
+mod handover;
 mod history;
 mod logs;
 mod mask;
@@ -18,12 +19,13 @@ mod waits;
 pub use access_log::AccessLog;
 pub use calls::{BUCKETS, Calls, quantile};
 pub use exposition::{Exposition, Gauges, label};
+pub use handover::Handover;
 pub use history::History;
 pub use logs::{LogFormat, start_logging};
 #[cfg(any(fuzzing, test))]
 pub use mask::masked;
 pub use observers::Observers;
-pub use passport::{Passport, Stage, Verdict, outcome_of};
+pub use passport::{Direction, Passport, Stage, Verdict, outcome_of};
 pub use process::ProcessMetrics;
 pub use record::Attempt;
 pub use service::{Event, OpenConnection, ServiceMetrics};

@@ -8,7 +8,7 @@ use std::{
 use http::{HeaderMap, HeaderName, HeaderValue, Response};
 
 use super::{
-    Attempt, Observers,
+    Attempt, Handover, Observers,
     record::{Record, STAGES, millis},
     waits::Wait,
 };
@@ -37,6 +37,13 @@ pub struct Stopwatch<'a> {
     since: Instant,
 }
 
+#[derive(Clone, Copy)]
+pub enum Direction<'a> {
+    Outbound,
+    /// With the caller's identity, if it has one.
+    Inbound(Option<&'a SpiffeId>),
+}
+
 /// In the order of [`STAGES`].
 #[derive(Clone, Copy)]
 pub enum Stage {
@@ -61,14 +68,17 @@ pub fn outcome_of<B>(response: &Response<B>) -> Outcome {
 }
 
 impl Passport {
-    /// `peer` is the caller of an inbound call.
     pub fn issue(
         observers: &Arc<Observers>,
         facts: &Facts<'_>,
-        peer: Option<&SpiffeId>,
+        direction: Direction<'_>,
         started: Instant,
     ) -> Self {
-        let is_debugged = peer.is_none()
+        let (is_inbound, peer) = match direction {
+            Direction::Outbound => (false, None),
+            Direction::Inbound(peer) => (true, peer),
+        };
+        let is_debugged = !is_inbound
             && facts.headers.get(&DEBUG).is_some_and(|value| value == "1" || value == "true");
         let (span, is_tapped) = (observers.sample(facts.headers), observers.is_tapped());
         if !is_debugged && !is_tapped && span.is_none() && !observers.logs_calls() {
@@ -78,7 +88,9 @@ impl Passport {
             time: SystemTime::now(),
             started,
             client: facts.client,
+            is_inbound,
             peer: peer.cloned(),
+            handover: None,
             method: facts.method.clone(),
             target: facts.target.as_str().chars().take(super::mask::MAX_BYTES).collect(),
             service: None,
@@ -120,6 +132,10 @@ impl Passport {
                 (Some(service.clone()), route.cloned(), lane.cloned())
         });
         self.reach(Stage::Routed);
+    }
+
+    pub fn handed_over(&mut self, cause: Handover) {
+        self.edit(|record| record.handover = Some(cause));
     }
 
     pub fn begin_wait(&mut self, reason: Wait) -> Stopwatch<'_> {

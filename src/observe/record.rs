@@ -11,6 +11,7 @@ use http::{HeaderMap, Method};
 use serde_json::{Value, json};
 
 use super::{
+    Handover,
     mask::{masked, masked_headers},
     waits::Wait,
 };
@@ -30,8 +31,10 @@ pub struct Record {
     pub time: SystemTime,
     pub started: Instant,
     pub client: IpAddr,
-    /// Set for an inbound call.
+    pub is_inbound: bool,
+    /// The caller, over mutual TLS.
     pub peer: Option<SpiffeId>,
+    pub handover: Option<Handover>,
     pub method: Method,
     /// As the caller sent it.
     pub target: String,
@@ -110,7 +113,7 @@ impl Record {
         let answering = self.attempts.iter().rfind(|attempt| attempt.outcome != Outcome::Cancelled);
         let mut shown = json!({
             "time": humantime::format_rfc3339_millis(self.time).to_string(),
-            "direction": if self.peer.is_some() { "inbound" } else { "outbound" },
+            "direction": if self.is_inbound { "inbound" } else { "outbound" },
             "client": self.client,
             "caller": self.peer.as_ref().map(SpiffeId::as_str),
             "method": self.method.as_str(),
@@ -118,6 +121,7 @@ impl Record {
             "service": self.service.as_ref().map(ServiceName::as_str),
             "route": self.route.as_deref(),
             "lane": self.lane.as_ref().map(|lane| format!("{lane:.128}")),
+            "handover": self.handover.map(Handover::as_str),
             "trace_id": self.trace.as_ref().map(TraceContext::trace_hex),
             "endpoint": answering.or(self.attempts.last()).map(|attempt| attempt.endpoint.to_string()),
             "status": self.status,

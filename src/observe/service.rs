@@ -15,7 +15,7 @@ use std::{
 use parking_lot::Mutex;
 
 use super::{
-    Calls, History,
+    Calls, Handover, History,
     waits::{Wait, Waiting, Waits},
 };
 use crate::model::Lane;
@@ -64,6 +64,7 @@ pub struct ServiceMetrics {
     pub(super) routes: Mutex<BTreeMap<Arc<str>, Arc<Calls>>>,
     lanes: Mutex<BTreeMap<String, u64>>,
     waits: [Waits; Wait::ALL.len()],
+    handovers: [AtomicU64; Handover::ALL.len()],
 }
 
 /// Counts as open until it is dropped.
@@ -90,9 +91,23 @@ impl ServiceMetrics {
         Wait::ALL.into_iter().zip(&self.waits)
     }
 
+    /// The calls that wait now, for any reason.
+    pub fn waiting(&self) -> u64 {
+        self.waits.iter().map(Waits::now).sum()
+    }
+
     /// Only the reasons for which a call has ever waited.
     pub fn waits_seen(&self) -> impl Iterator<Item = (Wait, &Waits)> {
         self.waits().filter(|(_, waits)| waits.total() > 0)
+    }
+
+    pub fn count_handover(&self, cause: Handover) {
+        self.handovers[cause as usize].fetch_add(1, Relaxed);
+    }
+
+    pub fn handovers(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        let counts = self.handovers.iter().map(|count| count.load(Relaxed));
+        Handover::ALL.into_iter().map(Handover::as_str).zip(counts)
     }
 
     pub fn open_connection(self: &Arc<Self>) -> OpenConnection {

@@ -10,6 +10,7 @@ mod latency;
 pub mod operation;
 mod outage;
 pub mod outlier;
+pub mod queue;
 mod rate_limit;
 pub mod retry;
 mod window;

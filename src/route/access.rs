@@ -8,11 +8,11 @@ use crate::{
     rules::{Access, Allow},
 };
 
+/// `caller` is an identity with the trust domain to read it in, or `None` for a plain caller.
 /// `request` is `None` for a tunnel, which only an entry without methods and paths allows.
 pub fn allows(
     access: &Access,
-    caller: &SpiffeId,
-    domain: &str,
+    caller: Option<(&SpiffeId, &str)>,
     request: Option<(&Method, &str)>,
 ) -> bool {
     let holds = |entry: &Allow| match request {
@@ -23,7 +23,9 @@ pub fn allows(
                 && (entry.paths.is_empty() || (!is_ambiguous(path) && is_listed(normalized(path))))
         }
     };
-    access.allow.as_ref().is_none_or(|all| {
-        all.iter().any(|entry| entry.identity.matches(caller, domain) && holds(entry))
-    })
+    let is_meant = |entry: &Allow| match (&entry.identity, caller) {
+        (Some(pattern), Some((id, domain))) => pattern.matches(id, domain),
+        (pattern, caller) => pattern.is_none() && caller.is_none(),
+    };
+    access.allow.as_ref().is_none_or(|all| all.iter().any(|entry| is_meant(entry) && holds(entry)))
 }

@@ -18,7 +18,7 @@ pub use facts::{Facts, LANE, PIN};
 pub use key::key_or_cookie;
 pub use matching::{matches, unmet};
 pub use naming::{Naming, segment_length, with_path};
-pub use normal::normalized;
+pub use normal::{is_ambiguous, normalized};
 pub use split::split;
 pub use trace::{TraceContext, is_sampled, trace_id};
 pub use virtual_ip::{is_virtual_ip, is_virtual_ip_of, virtual_ips};

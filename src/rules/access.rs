@@ -37,7 +37,7 @@ impl Mtls {
 /// What the receiving sidecar enforces.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Access {
-    /// `None` lets in every identity.
+    /// `None` lets in everyone.
     pub allow: Option<Vec<Allow>>,
     pub report_only: bool,
     pub max_concurrent: u32,
@@ -48,7 +48,8 @@ pub struct Access {
 /// An empty list asks nothing.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Allow {
-    pub identity: IdPattern,
+    /// `None` stands for the callers that have none.
+    pub identity: Option<IdPattern>,
     pub methods: Vec<Method>,
     pub paths: Vec<Pattern>,
 }
@@ -87,8 +88,12 @@ impl Allow {
             )
         };
         Ok(Self {
-            identity: IdPattern::parse(&from.identity)
-                .map_err(|cause| Problem::at("identity", cause))?,
+            identity: match (from.anonymous, from.identity.as_str()) {
+                (true, "") => Ok(None),
+                (true, _) => Err("an anonymous caller has none; write two entries".into()),
+                (false, text) => IdPattern::parse(text).map(Some),
+            }
+            .map_err(|cause| Problem::at("identity", cause))?,
             methods: check::methods("methods", &from.methods)?,
             paths: check::each("paths", &from.paths, path)?,
         })

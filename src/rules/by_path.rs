@@ -34,6 +34,15 @@ impl<T> ByPath<T> {
         Self { items, positions, longest_stem }
     }
 
+    /// Other items, for the same paths.
+    pub fn map(&self, change: impl FnMut(&T) -> T) -> Self {
+        Self {
+            items: self.iter().map(change).collect(),
+            positions: self.positions.clone(),
+            ..*self
+        }
+    }
+
     /// In order and with their positions, the items that one of `paths` may meet.
     pub fn candidates(&self, paths: &[&str]) -> impl Iterator<Item = (usize, &T)> + use<'_, T> {
         let mut lists: Vec<&[usize]> = Vec::new();

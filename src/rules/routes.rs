@@ -15,18 +15,18 @@ use crate::{
     proto,
 };
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Route {
     /// Its name, or else its place, as in `routes[2]`.
     pub label: Arc<str>,
-    pub matching: Match,
+    pub matching: Arc<Match>,
     /// At least one, each with a weight above zero.
     pub destinations: Vec<Destination>,
     pub split_by: Option<HashKey>,
     pub skip_if_empty: bool,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Destination {
     pub weight: u32,
     /// `None` is the service that was called.
@@ -148,7 +148,7 @@ impl Route {
         }
         Ok(Self {
             label: from.name().into(),
-            matching: check::section("match", &from.r#match, Match::compile)?,
+            matching: check::section("match", &from.r#match, Match::compile)?.into(),
             destinations,
             split_by: check::section("split_by", &from.split_by, HashKey::compile)?,
             skip_if_empty: from.skip_if_empty,

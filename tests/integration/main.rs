@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod admin;
+mod app_concurrency;
 mod balancing;
 mod buffering;
 mod cli;
@@ -16,9 +17,12 @@ mod embedded_registry;
 mod eureka_client;
 mod fidelity;
 mod filters;
+mod handover;
 mod health;
 mod http2;
 mod imports;
+mod inbound_plain;
+mod inbound_routes;
 mod inject;
 mod inspect;
 mod kubernetes;
@@ -26,6 +30,7 @@ mod lanes;
 mod leniency;
 mod lifecycle;
 mod limits;
+mod linger;
 mod logins;
 mod mtls;
 mod mtls_authority;

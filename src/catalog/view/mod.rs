@@ -45,6 +45,18 @@ pub fn service(service: &Service) -> Value {
     })
 }
 
+/// The calls to the inbound port; null without one.
+pub fn inbound(snapshot: &Snapshot) -> Value {
+    let Some(own) = &snapshot.own else { return Value::Null };
+    json!({
+        "calls": own.metrics.calls.total(),
+        "in_flight": snapshot.inbound_calls(),
+        "queued": own.metrics.waiting(),
+        "siblings": snapshot.siblings.as_ref().map(|siblings| siblings.others.endpoints.len()),
+        "handovers": own.metrics.handovers().filter(|(_, count)| *count > 0).collect::<Value>(),
+    })
+}
+
 /// The instances that are up, as Spring's `ServiceInstance`.
 pub fn hosts(service: &Service, masks: bool) -> Value {
     let app = service.spec.name.as_str().to_uppercase();

@@ -32,7 +32,7 @@ pub fn metrics(catalog: &Catalog) -> String {
     let mut out = Exposition::default();
     out.services(&services.collect::<Vec<_>>());
     if let Some(own) = &snapshot.own {
-        out.inbound(&own.spec.name, &own.metrics.calls, own.scopes.calls().0);
+        out.inbound(&own.spec.name, &own.metrics, snapshot.inbound_calls());
     }
     if let Some(age) = catalog.endpoints_age() {
         out.family(

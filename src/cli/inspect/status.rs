@@ -93,6 +93,7 @@ async fn fetch(settings: &Settings) -> Result<Value, String> {
 
 fn render(status: &Value, with_history: bool) -> String {
     let mut out = format!("App        {}\nInstances  {}\n", app(&status["app"]), freshness(status));
+    out.extend(inbound(&status["inbound"]).map(|line| format!("Inbound    {line}\n")));
     if status["control_error"].is_string() {
         out += &format!("Control    NO STREAM: {}\n", plain(&status["control_error"]));
     }
@@ -169,6 +170,17 @@ fn app(app: &Value) -> String {
         }
         (false, _) => ", and not registered".into(),
     }
+}
+
+fn inbound(inbound: &Value) -> Option<String> {
+    let [calls, in_flight, queued] =
+        ["calls", "in_flight", "queued"].map(|key| inbound[key].as_u64());
+    let mut line = format!("{} calls so far, {} in flight, {} queued", calls?, in_flight?, queued?);
+    line.extend(inbound["siblings"].as_u64().map(|count| format!("; siblings UP: {count}")));
+    let causes: Vec<_> =
+        pairs(&inbound["handovers"]).map(|(cause, count)| format!("{count} {cause}")).collect();
+    line.extend((!causes.is_empty()).then(|| format!("; handed over: {}", causes.join(", "))));
+    Some(line)
 }
 
 fn freshness(status: &Value) -> String {

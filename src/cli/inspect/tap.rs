@@ -140,7 +140,7 @@ fn render(call: &Value) -> String {
         time.get(11..23).unwrap_or(&time),
         millis(&call["ms"])
     );
-    for key in ["endpoint", "route", "lane", "trace_id", "outcome", "cause"] {
+    for key in ["endpoint", "route", "lane", "handover", "trace_id", "outcome", "cause"] {
         if !call[key].is_null() && call[key] != "success" {
             out += &format!("  {key}={}", plain(&call[key]));
         }

@@ -8,7 +8,7 @@ use crate::{
     control::InstanceKey,
     health::Probe,
     lifecycle::{Choice, OwnAddress},
-    model::{Address, Instance, ServiceName, SpiffeId},
+    model::{Address, Instance, ServiceName, SpiffeId, unix_millis},
     registry::Registration,
     spring::own,
 };
@@ -40,13 +40,13 @@ pub fn named(settings: &Settings) -> Result<Option<(&ServiceName, u16)>, &'stati
 
 impl App {
     /// `status_listen` is where the sidecar's own health and status pages are, and `inbound` its
-    /// port for mutual TLS with its identity.
+    /// inbound port with any identity.
     pub async fn describe(
         settings: &Settings,
         (service, port): (&ServiceName, u16),
         registries: &Registries,
         status_listen: SocketAddr,
-        inbound: Option<(u16, &SpiffeId)>,
+        inbound: Option<(u16, Option<&SpiffeId>)>,
     ) -> Result<Self, Box<dyn Error>> {
         let machine = Machine::find(settings, registries).await;
         let given = settings.advertise.as_deref();
@@ -60,8 +60,10 @@ impl App {
         if given.is_none() && ip.is_loopback() && settings.register {
             tracing::info!(%ip, "advertising loopback, as the registry is there; other hosts need --advertise");
         }
-        let strict = inbound.filter(|_| settings.identity.inbound_strict).map(|(port, _)| port);
-        let (port, secure_port) = (strict.unwrap_or(port), strict.or(settings.secure_port));
+        let [strict, plain] = [settings.inbound.inbound_strict, settings.inbound.takes_plain()]
+            .map(|is_on| inbound.filter(|_| is_on).map(|(port, _)| port));
+        let (port, secure_port) =
+            (strict.or(plain).unwrap_or(port), strict.or(settings.secure_port));
         let address = Address::new(&host, port)?;
         let probe = probe::describe(settings, &address)?;
 
@@ -70,7 +72,14 @@ impl App {
         let status_address = Address::new(&host, status_listen.port())?;
         let page = |name| match &probe {
             Probe::Http(url, _) if settings.spring_endpoints().is_none() && strict.is_none() => {
-                Some(seen_from_outside(&url.to_string(), &host))
+                let is_on_app =
+                    url.dial.tls.is_none() && Some(url.dial.address.port()) == settings.app_port;
+                // The app may listen on loopback only. But a call to `/` may be handed over.
+                let path = url.path.split('?').next().filter(|path| *path != "/");
+                Some(match path.filter(|_| plain.is_some() && is_on_app) {
+                    Some(path) => format!("http://{address}{path}"),
+                    None => seen_from_outside(&url.to_string(), &host),
+                })
             }
             _ if !is_seen => None,
             _ => Some(format!("http://{status_address}/actuator/{name}")),
@@ -90,9 +99,15 @@ impl App {
             .into_iter()
             .chain(settings.metadata.iter().map(|(key, value)| (&**key, machine.fill(value))))
             .chain(settings.zone().map(|zone| ("zone", zone.into())))
-            .chain(inbound.into_iter().flat_map(|(port, id)| {
-                [(Instance::MTLS_PORT, port.to_string()), (Instance::MTLS_IDENTITY, id.to_string())]
-            }))
+            .chain(plain.map(|_| (Instance::INBOUND_PLAIN, "true".into())))
+            .chain(inbound.and_then(|(port, id)| Some((port, id?))).into_iter().flat_map(
+                |(port, id)| {
+                    [
+                        (Instance::MTLS_PORT, port.to_string()),
+                        (Instance::MTLS_IDENTITY, id.to_string()),
+                    ]
+                },
+            ))
             .chain(key.as_ref().map(|key| (InstanceKey::METADATA, key.digest())))
             .chain(
                 key.as_ref()
@@ -109,7 +124,7 @@ impl App {
             name: settings.name.iter().map(|(_, written)| &**written).collect(),
             id: id.unwrap_or_else(|| format!("{host}:{service}:{port}")),
             ip: if settings.advertise_network.is_empty() { ip } else { machine.address.0 },
-            port: settings.app_port.filter(|_| strict.is_none()),
+            port: plain.or(settings.app_port).filter(|_| strict.is_none()),
             secure_port,
             secure_vips: or(&settings.secure_vip, &vips),
             vips,
@@ -123,6 +138,13 @@ impl App {
             lease_duration: settings.lease_duration,
         };
         Ok(Self { registration, key, probe })
+    }
+
+    /// As a registry would list it from now on.
+    pub fn as_instance(&self) -> Instance {
+        let Registration { id, address, ip, metadata, .. } = &self.registration;
+        let described = Instance::new(id.as_str(), address.clone(), metadata.clone());
+        Instance { ip: Some(*ip), revision: unix_millis(), ..described }
     }
 }
 

@@ -10,15 +10,8 @@ use crate::{
 };
 
 /// The sidecar's credentials, kept current in the background, and the identity that they are for.
-pub fn establish(settings: &Settings) -> Result<Option<(Mesh, SpiffeId)>, Box<dyn Error>> {
+pub async fn establish(settings: &Settings) -> Result<Option<(Mesh, SpiffeId)>, Box<dyn Error>> {
     let flags = &settings.identity;
-    if flags.inbound_listen.is_some() && (settings.name.is_none() || settings.app_port.is_none()) {
-        return Err("--inbound-listen needs --name and --app-port".into());
-    } else if flags.inbound_listen.is_none()
-        && (flags.inbound_strict || !flags.inbound_proxy_from.is_empty())
-    {
-        return Err("--inbound-strict and --inbound-proxy-from need --inbound-listen".into());
-    }
     let mesh = Mesh::new(&flags.trust_domain);
     match ([&flags.tls_cert, &flags.tls_key, &flags.tls_ca], settings.service()) {
         ([Some(certificate), Some(key), Some(roots)], _) => {
@@ -27,7 +20,7 @@ pub fn establish(settings: &Settings) -> Result<Option<(Mesh, SpiffeId)>, Box<dy
             MeshFiles { certificate, key, roots }.follow(&mesh)?;
             Ok(mesh.now().map(|own| (mesh, own.leaf.id.clone())))
         }
-        ([None, None, None], _) if !flags.mtls && flags.inbound_listen.is_none() => Ok(None),
+        ([None, None, None], _) if !wants_certificate(settings).await? => Ok(None),
         ([None, None, None], Some(name)) if !settings.control.is_empty() => {
             let (id, (urls, token)) = (
                 SpiffeId::of_service(mesh.domain(), name.as_str())?,
@@ -41,4 +34,19 @@ pub fn establish(settings: &Settings) -> Result<Option<(Mesh, SpiffeId)>, Box<dy
                 .into())
         }
     }
+}
+
+/// An inbound port asks for one. One that takes plain calls does so only where the control plane
+/// has one to give, so that `--inbound-plain` neither needs mutual TLS nor turns it off.
+async fn wants_certificate(settings: &Settings) -> Result<bool, Box<dyn Error>> {
+    let (given, inbound) = (settings.identity.mtls, &settings.inbound);
+    if !inbound.takes_plain() {
+        return Ok(given == Some(true) || inbound.address().is_some());
+    } else if given.is_some() || inbound.inbound_listen.is_none() || settings.control.is_empty() {
+        return Ok(given == Some(true));
+    }
+    Ok(match (sources::control_access(settings)?, settings.service()) {
+        ((urls, Some(token)), Some(name)) => !client::lacks_authority(&urls, &token, name).await,
+        _ => false,
+    })
 }

@@ -1,6 +1,11 @@
 //! A sidecar from when it is ready until it exits.
 
-use std::{error::Error, future::pending, process::ExitCode};
+use std::{
+    error::Error,
+    future::pending,
+    process::ExitCode,
+    time::{Duration, Instant},
+};
 
 use rustix::process::Signal;
 use tokio::time::timeout;
@@ -8,11 +13,15 @@ use tokio::time::timeout;
 use super::{Ended, Settings, leases::Leases};
 use crate::{
     admin::Sidecar,
-    lifecycle::{Signals, Supervised},
+    catalog::Availability,
+    lifecycle::{Linger, Signals, Supervised},
     model::BackEnd,
+    observe::Handover,
     proxy::Proxy,
     state::StateDir,
 };
+
+const DEFAULT_DRAIN: Duration = Duration::from_secs(10);
 
 pub struct Life<'a> {
     pub settings: &'a Settings,
@@ -51,7 +60,10 @@ impl Life<'_> {
         let (signal, failure) = tokio::select! {
             signal = signals.next() => (signal, None),
             () = self.sidecar.quit.cancelled() => (Signal::TERM, None),
-            ended = supervise => (Signal::TERM, ended.err()),
+            ended = supervise => {
+                self.sidecar.app_status.app().set_availability(Availability::Gone(Handover::Dead));
+                (Signal::TERM, ended.err())
+            }
         };
 
         let has_nothing_to_drain = !command.is_empty() && app.is_none();
@@ -72,21 +84,37 @@ impl Life<'_> {
         let facts = sidecar.app_status.facts();
         // Some of Consul's callers go on until the record is gone.
         let is_heeded = facts.places.iter().all(|place| place.back_end != BackEnd::Consul);
-        let held_for = facts.drained_since.filter(|_| is_heeded).map(|since| since.elapsed());
+        let since = facts.drained_since.filter(|_| is_heeded).unwrap_or_else(Instant::now);
         sidecar.app_status.stop();
-        let drain = humantime::format_duration(settings.drain);
-        tracing::info!(%drain, "draining; a second signal stops at once");
+        let (drain, local) = (settings.drain.unwrap_or(DEFAULT_DRAIN), sidecar.app_status.app());
+        tracing::info!(drain = %humantime::format_duration(drain), "draining; a second signal stops at once");
+        let linger = Linger { catalog: &sidecar.catalog, app: local, since };
+        let longest = settings.inbound.linger();
         let mut code = 0;
         if let Some(app) = app {
             // The proxy outlives this app in any case, so the wait is only for its callers.
-            let _ = timeout(
-                settings.drain.saturating_sub(held_for.unwrap_or_default()),
-                app.exit_code(),
-            )
-            .await;
+            let is_spare = async {
+                match longest {
+                    Some(longest) => {
+                        linger
+                            .until_app_is_spare(drain, settings.drain.unwrap_or(longest.max(drain)))
+                            .await
+                    }
+                    None => tokio::time::sleep_until((since + drain).into()).await,
+                }
+            };
+            tokio::select! { _ = app.exit_code() => {}, () = is_spare => {} }
+            local.set_availability(Availability::Gone(Handover::Draining));
             code = app.stop(signal, settings.stop_timeout).await;
         } else if !skip_drain {
-            tokio::time::sleep(settings.drain).await;
+            tokio::time::sleep(drain).await;
+        }
+        if let Some(longest) = longest {
+            if !local.are_callers_quiet(Instant::now()) {
+                tracing::info!("lingering until callers have gone quiet");
+            }
+            // Whoever restarts the sidecar and its app should not wait for nothing.
+            linger.until_quiet(longest, app.is_some()).await;
         }
 
         if timeout(settings.stop_timeout, proxy.finish()).await.is_err() {

@@ -3,6 +3,8 @@
 mod app;
 mod identity;
 mod identity_flags;
+mod inbound;
+mod inbound_flags;
 mod leases;
 mod life;
 mod observing;
@@ -24,11 +26,10 @@ use super::{
     Ended,
     bind::{self, bind},
     settings::Carried,
-    values::HealthUrl,
 };
 use crate::{
     admin::{self, SpringPages},
-    catalog::{Awaited, Catalog, Source},
+    catalog::{Awaited, Catalog, LocalApp, Source},
     child,
     control::client::OwnRegistries,
     health, kube,
@@ -36,7 +37,7 @@ use crate::{
     model::Status,
     net,
     observe::ProcessMetrics,
-    proxy::{AppProtocol, Inbound, Listener, Pages, Proxy, Purpose},
+    proxy::{Listener, Pages, Proxy, Purpose},
     registry::eureka,
     rules,
     tls::Mesh,
@@ -65,7 +66,8 @@ pub async fn run(settings: Settings, carried: Carried) -> Ended {
     let (fetches, has_control) = (!own.back_ends.is_empty(), !settings.control.is_empty());
     let places = if named.is_some() { leases::wanted(&settings, &registries)? } else { Vec::new() };
     let awaited = Awaited::new(fetches, has_control);
-    let (mesh, identity) = identity::establish(&settings)?.unzip();
+    inbound::check(&settings)?;
+    let (mesh, identity) = identity::establish(&settings).await?.unzip();
     let catalog = Catalog::new(settings.local(mesh.clone()), awaited);
     if let Some(given) = &carried.rules {
         catalog.set_rules(Source::Settings, Ok(rules::versioned(given, None)))?;
@@ -76,7 +78,8 @@ pub async fn run(settings: Settings, carried: Carried) -> Ended {
         Ok(_) => error,
         Err(_) => format!("{error}. Another sidecar on this host also needs its own --admin-listen and --status-listen").into(),
     })?;
-    let inbound = mesh.clone().map(|mesh| inbound_listener(&settings, mesh)).transpose()?.flatten();
+    let local_app = Arc::<LocalApp>::default();
+    let inbound = inbound::listener(&settings, mesh.clone(), Arc::clone(&local_app))?;
     let inbound_port = inbound
         .as_ref()
         .map(|listener| listener.socket.local_addr())
@@ -111,14 +114,17 @@ pub async fn run(settings: Settings, carried: Carried) -> Ended {
                 named,
                 &registries,
                 status.local_addr()?,
-                inbound_port.zip(identity.as_ref()),
+                inbound_port.map(|port| (port, identity.as_ref())),
             )
             .await?,
         ),
         None => None,
     };
-    let app_status =
-        AppStatus::new(if app.is_some() { Status::Starting } else { Status::Up }, &places);
+    if let Some(app) = app.as_ref().filter(|_| settings.inbound.takes_plain()) {
+        catalog.follow_siblings(app.as_instance());
+    }
+    let health = if app.is_some() { Status::Starting } else { Status::Up };
+    let app_status = AppStatus::new(health, &places, local_app);
     if settings.drained {
         app_status.hold(Status::OutOfService);
     }
@@ -160,10 +166,11 @@ pub async fn run(settings: Settings, carried: Carried) -> Ended {
     if let Some(App { probe, registration, .. }) = app {
         let (every, timeout) = (settings.health_interval, settings.health_timeout);
         let watch = lifecycle::watch_app(probe, every, timeout, app_status.clone());
-        let can_take_calls =
-            can_take_calls(mesh.filter(|_| inbound_port.is_some()), Arc::clone(&catalog));
+        let can_take_calls = inbound_port.map(|_| can_take_calls(mesh, Arc::clone(&catalog)));
         tokio::spawn(async {
-            can_take_calls.await;
+            if let Some(can_take_calls) = can_take_calls {
+                can_take_calls.await;
+            }
             watch.await
         });
         leases = Leases::keep(&settings, registries, &registration, &app_status);
@@ -199,32 +206,12 @@ fn listeners(settings: &Settings) -> Result<Vec<Listener>, Box<dyn std::error::E
     Ok(listeners)
 }
 
-fn inbound_listener(settings: &Settings, mesh: Mesh) -> Result<Option<Listener>, String> {
-    let flags = &settings.identity;
-    let is_web = matches!(
-        settings.health_url,
-        Some(HealthUrl::Path(_) | HealthUrl::Url(_) | HealthUrl::Grpc(..))
-    );
-    let protocol = if flags.inbound_protocol == AppProtocol::Auto && is_web {
-        AppProtocol::Http
-    } else {
-        flags.inbound_protocol
-    };
-    let purpose = Purpose::Inbound(
-        Inbound { mesh, protocol, proxies: flags.inbound_proxy_from.clone() }.into(),
-    );
-    flags
-        .inbound_listen
-        .map(|address| Ok(Listener { socket: bind("inbound-listen", address)?, purpose }))
-        .transpose()
-}
-
 /// The app stays STARTING while the inbound port that it advertises would refuse everyone.
-async fn can_take_calls(inbound: Option<Mesh>, catalog: Arc<Catalog>) {
-    if let Some(mesh) = inbound {
+async fn can_take_calls(mesh: Option<Mesh>, catalog: Arc<Catalog>) {
+    if let Some(mesh) = mesh {
         mesh.wait().await;
-        catalog.until(|snapshot| !snapshot.lacks_rules).await;
     }
+    catalog.until(|snapshot| !snapshot.lacks_rules).await;
 }
 
 /// Where a process on this host reaches `socket`.

@@ -26,7 +26,7 @@ use crate::{
 pub const EXAMPLES: &str = "\
 Examples:
   Register the app on port 8000 as \"orders\", and carry its calls:
-    outrigger run --name orders --app-port 8000 --health-url /health --eureka http://eureka:8761/eureka
+    outrigger run --name orders --app-port 8000 --health-url /health --inbound-plain --eureka http://eureka:8761/eureka
   Take the place of a Spring Cloud Sidecar, and start the app too:
     outrigger run --spring-config application.yml -- python app.py
   Only call others, by a list in a file:
@@ -203,9 +203,9 @@ pub struct Settings {
     #[arg(long, help_heading = "Ports", value_name = "ADDR", default_value = "0.0.0.0:15020", value_parser = values::listen_address)]
     pub status_listen: SocketAddr,
 
-    /// How long to keep serving after SIGTERM, while callers learn that the app is DOWN
-    #[arg(long, help_heading = "General", value_name = "TIME", default_value = "10s", value_parser = values::duration)]
-    pub drain: Duration,
+    /// How long to keep serving after SIGTERM, while callers learn that the app is DOWN [default: 10s]
+    #[arg(long, help_heading = "General", value_name = "TIME", value_parser = values::duration)]
+    pub drain: Option<Duration>,
     /// How long calls in flight then have to finish
     #[arg(long, help_heading = "General", value_name = "TIME", default_value = "60s", value_parser = values::duration)]
     pub stop_timeout: Duration,
@@ -214,6 +214,8 @@ pub struct Settings {
     pub workers: u16,
     #[command(flatten)]
     pub(super) observing: super::observing::ObservingFlags,
+    #[command(flatten)]
+    pub(super) inbound: super::inbound_flags::InboundFlags,
     #[command(flatten)]
     pub(super) identity: super::identity_flags::IdentityFlags,
     #[command(flatten)]
@@ -248,8 +250,8 @@ impl Settings {
     pub fn local(&self, mesh: Option<Mesh>) -> Local {
         let lane = self.in_metadata(Lane::METADATA).and_then(Lane::new);
         let app = self
-            .identity
-            .inbound_listen
+            .inbound
+            .address()
             .and(self.app_port)
             .and_then(|port| Address::new(self.app_host(), port).ok());
         let app = app.map(|address| Instance {
@@ -279,7 +281,7 @@ impl Settings {
         self.advertise.as_ref()?.parse().ok().filter(|ip: &IpAddr| !ip.is_loopback())
     }
 
-    fn in_metadata(&self, wanted: &str) -> Option<&str> {
+    pub fn in_metadata(&self, wanted: &str) -> Option<&str> {
         self.metadata.iter().rev().find(|(key, _)| key == wanted).map(|(_, value)| value.as_str())
     }
 }

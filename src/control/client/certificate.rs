@@ -17,6 +17,7 @@ use crate::{
 
 /// The roots come with the certificate, so this bounds how long a new one takes to arrive.
 const LONGEST_BETWEEN: Duration = Duration::from_secs(3600);
+const FIRST_ANSWER: Duration = Duration::from_secs(5);
 
 pub async fn stay_certified(
     urls: Vec<WebUrl>,
@@ -49,6 +50,21 @@ pub async fn stay_certified(
         };
         tokio::time::sleep(wait).await;
     }
+}
+
+/// Whether a control plane says, within a few seconds, that it signs no certificates at all.
+pub async fn lacks_authority(urls: &[WebUrl], token: &Secrets, service: &ServiceName) -> bool {
+    let ask = async {
+        for replica in Replica::find_all(urls).await {
+            let Err(error) = from(&replica, Some(token), service).await else { return false };
+            let code = error.downcast_ref().map(tonic::Status::code);
+            if code == Some(tonic::Code::FailedPrecondition) {
+                return true;
+            }
+        }
+        false
+    };
+    tokio::time::timeout(FIRST_ANSWER, ask).await.unwrap_or(false)
 }
 
 async fn from_any(

@@ -8,7 +8,7 @@ mod watched;
 
 use std::{convert::Infallible, error::Error, sync::Arc, time::Duration};
 
-pub use certificate::stay_certified;
+pub use certificate::{lacks_authority, stay_certified};
 pub use endpoints::OwnRegistries;
 use parking_lot::Mutex;
 use tokio::{

@@ -39,7 +39,7 @@ pub(super) fn spans_of(record: &Record) -> Vec<Span> {
     let call = Span {
         context,
         name: format!("{method} {}", service.unwrap_or("unknown_service")),
-        kind: if record.peer.is_some() { Kind::Server } else { Kind::Internal },
+        kind: if record.is_inbound { Kind::Server } else { Kind::Internal },
         start: since_1970(record.time),
         duration: record.duration(),
         attributes: json!({
@@ -50,6 +50,7 @@ pub(super) fn spans_of(record: &Record) -> Vec<Span> {
             "outrigger.route": record.route.as_deref(),
             "outrigger.lane": record.lane.as_ref().map(|lane| format!("{lane:.128}")),
             "outrigger.caller": record.peer.as_ref().map(|id| id.as_str()),
+            "outrigger.handover": record.handover.map(|cause| cause.as_str()),
             "outrigger.outcome": record.outcome.as_str(),
         }),
         error: error(record.outcome).map(|word| record.cause.clone().unwrap_or(word)),

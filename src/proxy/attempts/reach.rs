@@ -3,12 +3,9 @@
 use std::{pin::Pin, time::Instant};
 
 use crate::{
-    catalog::{Endpoint, Lease},
+    catalog::Endpoint,
     net::Stream,
-    proxy::{
-        call::error::UNSENT,
-        upstream::{Answer, Exchange, Failure, Pool},
-    },
+    proxy::upstream::{Answer, Exchange, Failure, Pool, Unsent},
 };
 
 pub type Reaching<'a, R> = Pin<Box<dyn Future<Output = Result<R, Failure>> + 'a>>;
@@ -23,10 +20,8 @@ pub trait Reached: Sized {
 
     fn discard(self, _: &Pool, _: &Endpoint, _: Instant) {}
 
-    /// Whether it is a sidecar's word that its app never got the call.
-    fn is_unsent(&self, lease: &Lease) -> bool {
-        lease.endpoint().dial.is_mutual()
-            && self.answer().is_some_and(|answer| answer.response.headers().contains_key(&UNSENT))
+    fn unsent(&self) -> Option<Unsent> {
+        self.answer()?.unsent
     }
 }
 

@@ -17,8 +17,8 @@ use crate::{
     model::{Category, Outcome},
     observe::{self, Event, Passport},
     proxy::{
-        call::{Call, CallError, Deadlines, Limit, Upload},
-        upstream::{Exchange, Failure, Pool},
+        call::{Call, CallError, Deadlines, Hop, IfAway, Limit, Upload},
+        upstream::{Exchange, Failure, Pool, Unsent},
     },
     resilience::retry::{self, Setback},
 };
@@ -118,15 +118,17 @@ impl<'a, R: Reached> Round<'a, R> {
     fn launch(&mut self, is_rescue: bool, now: Instant) -> bool {
         let Self { all, target, call, .. } = *self;
         self.tried.set_busy(self.running.iter().flatten().next().map(|attempt| &attempt.lease));
-        let Some(slot) = self.running.iter_mut().find(|slot| slot.is_none()) else { return false };
+        let Some(slot) = self.running.iter().position(Option::is_none) else { return false };
         let Some(lease) = target.lease(all.permit, &self.tried, now) else { return false };
 
         let context = self.passport.new_span().filter(|_| !call.is_connect());
         let span = context.as_ref().map(|context| context.span);
         let endpoint = &target.endpoints[lease.index()];
+        let hop = (endpoint.is_inbound_port && !call.is_inbound())
+            .then(|| Hop { is_handover: false, if_away: self.if_away(&lease, now) });
         let exchange =
-            R::start(Exchange { pool: all.pool, target, endpoint, call, span: context, now });
-        *slot = Some(Attempt { exchange, lease, is_rescue, span });
+            R::start(Exchange { pool: all.pool, target, endpoint, call, span: context, hop, now });
+        self.running[slot] = Some(Attempt { exchange, lease, is_rescue, span });
         if is_rescue {
             target.metrics.count(Event::Rescue);
         } else if self.made > 0 && !self.is_waiting {
@@ -138,6 +140,21 @@ impl<'a, R: Reached> Round<'a, R> {
         self.may_rescue &= !is_rescue && self.made < rule.attempts && target.endpoints.len() > 1;
         self.rescue_at = rule.rescue_after.filter(|_| self.may_rescue).map(|after| now + after);
         true
+    }
+
+    /// The instance's sidecar knows less of how the call was routed, so it hands the call over only
+    /// if this one could not try another, and any instance of the lane will do.
+    fn if_away(&mut self, lease: &Lease, now: Instant) -> IfAway {
+        let Self { target, call, .. } = *self;
+        self.tried.set_busy(Some(lease));
+        let can_go_on = self.made + 1 < target.policy.retry.attempts
+            && call.stays_replayable(&target.policy)
+            && target.has_untried(&self.tried, now);
+        match () {
+            () if can_go_on || call.is_copy => IfAway::Refuse,
+            () if target.is_subset() => IfAway::Serve,
+            () => IfAway::HandOver,
+        }
     }
 
     fn poll_running(&mut self, cx: &mut Context<'_>) -> Poll<(Attempt<'a, R>, Result<R, Failure>)> {
@@ -165,7 +182,7 @@ impl<'a, R: Reached> Round<'a, R> {
         };
         let outcome = answer.outcome(self.call);
         attempt.lease.answer(self.call.last_sent(), now);
-        let is_unsent = outcome != Outcome::Success && reached.is_unsent(&attempt.lease);
+        let is_unsent = answer.unsent.is_some();
         if self.count(!is_unsent) {
             self.note(&attempt, outcome, Some(answer.response.status().as_u16()), now);
         }
@@ -176,13 +193,14 @@ impl<'a, R: Reached> Round<'a, R> {
                 outcome == Outcome::ServerError || other.lease.started() < attempt.lease.started()
             });
             // An app whose sidecar turns calls away is as far off as one that takes no connection.
-            let seen = if is_unsent { Outcome::Error(Category::ConnectFailed) } else { outcome };
+            let is_away = answer.unsent == Some(Unsent::Away);
+            let seen = if is_away { Outcome::Error(Category::ConnectFailed) } else { outcome };
             self.tried.add(&attempt.lease, seen);
             let setback = if is_unsent { Setback::NotSent } else { answer.setback(self.call) };
             // Another instance would only answer that the caller has not logged in.
             let may_retry =
                 !self.target.policy.retry.only_unanswered && (is_unsent || !self.tried.is_pinned());
-            if is_unsent {
+            if is_away {
                 attempt.lease.settle(seen, now);
             }
             if (may_retry && self.plan_retry(setback, asked_wait, now)) || may_do_better {
@@ -255,7 +273,8 @@ impl<'a, R: Reached> Round<'a, R> {
         }
         self.tried.set_busy(self.running.iter().flatten().next().map(|attempt| &attempt.lease));
         let returns = !self.target.has_untried(&self.tried, now);
-        if returns && self.is_waiting && setback == Setback::NotSent {
+        // An inbound call has other places to try, or a caller that has.
+        if returns && (self.is_waiting || self.call.is_inbound()) && setback == Setback::NotSent {
             return false;
         }
         // One instance's trouble, and its `Retry-After`, is no reason to wait before asking another.
@@ -371,7 +390,7 @@ impl<'a, R: Reached> Round<'a, R> {
 
     /// An app may have got the call by now, so an earlier word that none did must not be its answer.
     fn forget_unsent(&mut self, now: Instant) {
-        if self.held.as_ref().is_some_and(|held| held.0.is_unsent(&held.1)) {
+        if self.held.as_ref().is_some_and(|held| held.0.unsent().is_some()) {
             self.discard_held(now);
         }
     }

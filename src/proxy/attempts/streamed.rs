@@ -11,7 +11,7 @@ use http::{Response, Version};
 use hyper::body::{Body, Frame, Incoming};
 
 use crate::{
-    catalog::{Lease, Permit},
+    catalog::{Lease, Permit, Turn},
     model::{Category, GrpcStatus, Outcome, cause_of},
     proxy::{
         call::{
@@ -46,6 +46,7 @@ pub struct Streamed {
     /// For an inbound call whose response is not all in its first frame.
     revoked: Option<Pin<Box<dyn Future<Output = ()>>>>,
     grant: Option<Rc<dyn Grant>>,
+    _turn: Option<Turn>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -89,6 +90,7 @@ impl Streamed {
             timer: LazyTimer::default(),
             revoked: None,
             grant: call.grant.clone(),
+            _turn: call.turn.take(),
         });
         if outcome == Outcome::ServerError {
             streamed.settle(now);

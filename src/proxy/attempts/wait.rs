@@ -17,8 +17,8 @@ use crate::{
     catalog::{Catalog, Permit, Target},
     observe::{Passport, Wait},
     proxy::{
-        call::{Deadlines, error},
-        upstream::Pool,
+        call::Deadlines,
+        upstream::{Pool, Unsent},
     },
     resilience::Unreached,
 };
@@ -39,20 +39,20 @@ pub async fn run<R: Reached>(
     let cause_in = |ending: &Ending<R>| {
         let cause = match ending {
             // A sidecar that sheds calls is there, and more tries would only add to its load.
-            Ok((reached, lease, _)) => (reached.is_unsent(lease)
-                && !error::is_refusal_for_load(reached.answer()?.response.headers()))
-            .then_some(Unreached::Away),
+            Ok((reached, ..)) => (reached.unsent()? == Unsent::Away).then_some(Unreached::Away),
             Err(error) => error.unreached(),
         };
         cause.filter(|_| deadlines.call.is_replayable())
     };
-    if cause_in(&ending).is_none() {
+    // An inbound call waits for its app and its siblings at once, or its caller does.
+    if cause_in(&ending).is_none() || deadlines.call.is_inbound() {
         return ending;
     }
     let again = async |target: &Arc<Target>, passport: &mut Passport| {
         rounds.run(target, true, passport, Instant::now()).await
     };
-    Box::pin(for_instance(catalog, permit.target(), deadlines, passport, ending, cause_in, again))
+    let ends_within = |pause| deadlines.ends_within(pause, Instant::now());
+    Box::pin(for_instance(catalog, permit.target(), ends_within, passport, ending, cause_in, again))
         .await
 }
 
@@ -61,7 +61,7 @@ pub async fn run<R: Reached>(
 pub async fn for_instance<T>(
     catalog: &Catalog,
     target: &Arc<Target>,
-    deadlines: Deadlines<'_>,
+    ends_within: impl Fn(Duration) -> bool,
     passport: &mut Passport,
     mut result: T,
     cause_in: impl Fn(&T) -> Option<Unreached>,
@@ -75,7 +75,7 @@ pub async fn for_instance<T>(
     let mut target = Arc::clone(target);
     for tries in 0.. {
         let pause = backoff::jittered(PAUSE / 4, PAUSE, tries);
-        if deadlines.ends_within(pause, Instant::now()) {
+        if ends_within(pause) {
             break;
         }
         sleep(pause).await;

@@ -19,7 +19,8 @@ use crate::{
 const MAX_NAME_SHOWN: usize = 100;
 const OVER_CAPACITY_HINT: &str = "add instances or workers; `outrigger status` shows its capacity";
 const GRPC_MESSAGE: &AsciiSet = &CONTROLS.add(b'%');
-/// On an error: the app never got the call, so the caller's sidecar may send it elsewhere.
+/// On an error: the app never got the call, so the caller's sidecar may send it elsewhere. Without
+/// mutual TLS its value is the call's `Host`, so that one which an app has relayed does not count.
 pub static UNSENT: HeaderName = HeaderName::from_static("x-outrigger-unsent");
 static ERROR: HeaderName = HeaderName::from_static("x-outrigger-error");
 
@@ -149,8 +150,11 @@ impl CallError {
         self
     }
 
-    pub fn is_unsent(&self) -> bool {
+    /// Whether the trouble may be one instance's alone, so that another is worth a try.
+    pub fn is_local(&self) -> bool {
+        use Category::{ConnectFailed, NoEndpoints, Overloaded, UpstreamReset};
         self.0.is_unsent
+            || matches!(self.0.category, ConnectFailed | UpstreamReset | NoEndpoints | Overloaded)
     }
 
     pub fn with_unreached(mut self, cause: Option<Unreached>) -> Self {

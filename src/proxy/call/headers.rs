@@ -2,7 +2,7 @@
 
 use http::{
     HeaderMap, HeaderName, HeaderValue, StatusCode,
-    header::{CONNECTION, CONTENT_LENGTH, COOKIE, TE, TRANSFER_ENCODING, UPGRADE},
+    header::{CONNECTION, CONTENT_LENGTH, COOKIE, Entry, TE, TRANSFER_ENCODING, UPGRADE},
 };
 
 use crate::net::tokens;
@@ -93,6 +93,21 @@ pub fn requested_upgrade(headers: &HeaderMap) -> Option<HeaderValue> {
 pub fn set_upgrade(headers: &mut HeaderMap, protocol: HeaderValue) {
     headers.insert(CONNECTION, HeaderValue::from_static("Upgrade"));
     headers.insert(UPGRADE, protocol);
+}
+
+/// Adds `value` to the header's values, and makes them one. Some servers read only the first line.
+pub fn extend(headers: &mut HeaderMap, name: &'static str, value: HeaderValue, joint: &str) {
+    let mut entry = match headers.entry(HeaderName::from_static(name)) {
+        Entry::Vacant(entry) => {
+            entry.insert(value);
+            return;
+        }
+        Entry::Occupied(entry) => entry,
+    };
+    let parts: Vec<_> = entry.iter().chain([&value]).map(HeaderValue::as_bytes).collect();
+    if let Ok(joined) = HeaderValue::from_bytes(&parts.join(joint.as_bytes())) {
+        entry.insert(joined);
+    }
 }
 
 /// HTTP/2 may send each cookie in a header of its own, which HTTP/1 does not allow.

@@ -1,6 +1,10 @@
 //! A caller's request, kept in a form from which each attempt's request can be made.
 
-use std::{cell::Cell, rc::Rc, time::Instant};
+use std::{
+    cell::{Cell, RefCell},
+    rc::Rc,
+    time::Instant,
+};
 
 use http::{
     Extensions, HeaderMap, HeaderValue, Method, Request, Uri, Version, header,
@@ -11,7 +15,7 @@ use hyper::{body::Incoming, upgrade::OnUpgrade};
 
 use super::{Caller, Grant, Upload, UploadReader, grpc, headers};
 use crate::{
-    catalog::{Endpoint, Subject, Target},
+    catalog::{Endpoint, Subject, Target, Turn},
     model::Lane,
     route::{self, Facts},
     rules::{Policy, Protocol},
@@ -34,10 +38,13 @@ pub struct Call {
     pub was_sent: Cell<bool>,
     /// Whether a rule has set `Host`, which is otherwise the instance's.
     pub keeps_host: bool,
-    /// Set for a call that has come in from another sidecar.
+    /// Set for a call that has come in for the app.
     pub grant: Option<Rc<dyn Grant>>,
+    /// Its place under `--app-concurrency`, until a response takes that over.
+    pub turn: RefCell<Option<Turn>>,
     pub caller: Rc<Caller>,
-    is_copy: bool,
+    /// Whether it is a mirror's.
+    pub is_copy: bool,
     /// The target as the caller sent it, and how much of its path named the service.
     original: (Uri, usize),
     /// Where hyper keeps the letter case of header names.
@@ -79,6 +86,7 @@ impl Call {
             keeps_host: false,
             is_copy: false,
             grant: None,
+            turn: None.into(),
             deadline: is_grpc.then(|| grpc::timeout(&head.headers)).flatten().map(|t| started + t),
             method: head.method,
             headers: head.headers,
@@ -115,12 +123,18 @@ impl Call {
         self.method == Method::CONNECT
     }
 
+    pub fn is_inbound(&self) -> bool {
+        self.grant.is_some()
+    }
+
     /// Its path is the one that routes see, before any rewrite.
     pub fn subject(&self, key: Option<u64>) -> Subject<'_> {
         let Self { method, original: (uri, prefix), upgrade, .. } = self;
         let (path, query) = (&uri.path()[*prefix..], uri.query());
         let path = if self.is_connect() { "" } else { path };
-        Subject { method, path, query, key, is_tunnel: upgrade.is_some() || self.is_connect() }
+        let is_tunnel = upgrade.is_some() || self.is_connect();
+        let received = (self.is_inbound() && !self.is_connect()).then_some(self.started);
+        Subject { method, path, query, key, is_tunnel, received }
     }
 
     /// Puts the lane's mark on the call, and takes off a pin, which is for this hop only.
@@ -152,6 +166,7 @@ impl Call {
             upgrade: None,
             is_copy: true,
             grant: None,
+            turn: None.into(),
             caller: Rc::clone(&self.caller),
             was_sent: Cell::new(false),
             original: self.original.clone(),
@@ -175,7 +190,7 @@ impl Call {
         self.upload.as_ref().map(Upload::last_moved)
     }
 
-    fn host<'a>(&'a self, endpoint: &'a Endpoint) -> &'a HeaderValue {
+    pub fn host<'a>(&'a self, endpoint: &'a Endpoint) -> &'a HeaderValue {
         self.keeps_host
             .then(|| self.headers.get(header::HOST))
             .flatten()
@@ -217,6 +232,12 @@ impl Call {
     /// Whether the same bytes can be sent again.
     pub fn is_replayable(&self) -> bool {
         self.upload.as_ref().is_none_or(Upload::is_replayable)
+    }
+
+    /// Whether that is sure to hold after an attempt too.
+    pub fn stays_replayable(&self, policy: &Policy) -> bool {
+        let fits = |length| length <= policy.retry.max_body_bytes as u64;
+        self.upload.as_ref().is_none_or(|upload| upload.length().is_some_and(fits))
     }
 
     pub fn to_http1(&self, endpoint: &Endpoint, policy: &Policy) -> Request<UploadReader> {

@@ -50,17 +50,16 @@ pub fn listen(
     listeners: Vec<Listener>,
     inboxes: &[mpsc::Sender<Accepted>],
 ) -> io::Result<()> {
-    // A call to the inbound port ends at the app, so that one is no loop.
+    // A call to the inbound port ends at an app, so that one is no loop.
     let looping = listeners.iter().filter(|one| !matches!(one.purpose, Purpose::Inbound(_)));
     dial::never_to(looping.flat_map(|one| one.socket.local_addr()).collect());
     let budget = FdBudget::new();
     for Listener { socket, purpose } in listeners {
         let (own_port, socket) = (socket.local_addr()?.port(), TcpListener::from_std(socket)?);
         let (inboxes, budget) = (inboxes.to_vec(), budget.clone());
-        let port = match purpose {
-            Purpose::Calls => Port::Http,
-            Purpose::Inbound(_) => Port::Inbound,
-            _ => Port::Other,
+        let port = match &purpose {
+            Purpose::Inbound(port) => Port { is_inbound: true, takes_plain_http: port.is_plain },
+            other => Port { is_inbound: false, takes_plain_http: matches!(other, Purpose::Calls) },
         };
         worker.spawn(worker.stopping.clone().run_until_cancelled_owned(async move {
             for inbox in inboxes.iter().cycle() {

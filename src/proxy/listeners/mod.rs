@@ -10,7 +10,7 @@ mod opening;
 mod outbound;
 mod tcp;
 
-pub use inbound::{AppProtocol, Inbound};
+pub use inbound::{AppProtocol, Inbound, OwnPages};
 pub use listener::{Listener, Purpose, listen};
 #[cfg(any(fuzzing, test))]
 pub use opening::Opening;

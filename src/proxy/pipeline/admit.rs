@@ -38,7 +38,8 @@ pub async fn admit(
         };
         let take = async |target: &Arc<Target>, _: &mut Passport| Arc::clone(target);
         let first = Arc::clone(target);
-        let filled = for_instance(catalog, target, deadlines, passport, first, is_empty, take);
+        let ends_within = |pause| deadlines.ends_within(pause, Instant::now());
+        let filled = for_instance(catalog, target, ends_within, passport, first, is_empty, take);
         permit.retarget(&Box::pin(filled).await);
         now = Instant::now();
     }

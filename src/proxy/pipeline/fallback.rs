@@ -8,7 +8,7 @@ use super::{Worker, forward};
 use crate::{
     catalog::Target,
     model::{GrpcStatus, Outcome},
-    observe::{Event, Passport},
+    observe::{Event, Passport, Verdict},
     proxy::call::{Answered, Call, Reply},
     resilience::retry,
     rules::Substitute,
@@ -23,6 +23,9 @@ pub async fn run(
     answered: Answered,
 ) -> Answered {
     let outcome = match &answered {
+        Ok(response) if let Some(Verdict { category, .. }) = response.extensions().get() => {
+            Outcome::Error(*category)
+        }
         Ok(response) => match GrpcStatus::of(response.headers()).filter(|_| call.is_grpc) {
             Some(status) => status.outcome(),
             None => Outcome::of_status(response.status()),

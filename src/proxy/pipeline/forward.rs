@@ -6,13 +6,15 @@ use http::{StatusCode, header::SET_COOKIE};
 
 use super::{Worker, admit::admit, tunnel};
 use crate::{
-    catalog::Target,
+    catalog::{Lease, Target},
+    model::Category,
     observe::Passport,
     proxy::{
         attempts::{self, Streamed},
-        call::{Answered, Call, Deadlines},
-        upstream::Answer,
+        call::{Answered, Call, CallError, Deadlines},
+        upstream::{Answer, Unsent},
     },
+    resilience::Unreached,
 };
 
 /// The timeout counts from `now`.
@@ -32,6 +34,9 @@ pub async fn forward(
         Ok(answered) => answered,
         Err(error) => return Err(error.settle(permit)),
     };
+    if call.is_inbound() && answer.unsent.is_some() {
+        return Err(turned_away(worker, target, answer, &lease, now));
+    }
     lease.win(&mut permit, answer.outcome(call), call.last_sent(), now);
 
     let mut response = if answer.response.status() == StatusCode::SWITCHING_PROTOCOLS {
@@ -43,4 +48,27 @@ pub async fn forward(
         response.headers_mut().append(SET_COOKIE, cookie);
     }
     Ok(response)
+}
+
+/// A sibling's refusal of a handover is not for the caller, since the call may yet go elsewhere.
+fn turned_away(
+    worker: &Worker,
+    target: &Target,
+    answer: Answer,
+    lease: &Lease,
+    now: Instant,
+) -> CallError {
+    let (Answer { mut response, link, unsent }, endpoint) = (answer, lease.endpoint());
+    link.discard(response.body_mut(), &worker.pool, endpoint, now);
+    let error = |category, state| {
+        CallError::new(
+            category,
+            target,
+            format!("{}: its app is {state}", endpoint.instance.address),
+        )
+    };
+    match unsent {
+        Some(Unsent::Busy) => error(Category::Overloaded, "busy"),
+        _ => error(Category::ConnectFailed, "out of service").with_unreached(Some(Unreached::Away)),
+    }
 }

@@ -13,13 +13,14 @@ use super::{
     tunnel::{self, Tunnel},
 };
 use crate::{
-    observe::Passport,
+    observe::{Direction, Passport},
     proxy::call::{Call, Reply},
 };
 
 /// What only some calls need is boxed, because every open connection keeps space for this future.
 pub async fn request(worker: &Rc<Worker>, named: Named, call: &mut Call) -> Response<Reply> {
-    let mut passport = Passport::issue(&worker.observers, &call.facts(), None, call.started);
+    let mut passport =
+        Passport::issue(&worker.observers, &call.facts(), Direction::Outbound, call.started);
 
     // Route: which of the service's instances, under which policy.
     let route = match Route::find(&worker.catalog, named, call, &mut passport).await {
@@ -70,7 +71,8 @@ pub async fn connect(
     named: Named,
     call: &mut Call,
 ) -> (Response<Reply>, Option<Tunnel>) {
-    let mut passport = Passport::issue(&worker.observers, &call.facts(), None, call.started);
+    let mut passport =
+        Passport::issue(&worker.observers, &call.facts(), Direction::Outbound, call.started);
     let route = match Route::find(&worker.catalog, named, call, &mut passport).await {
         Ok(route) => route,
         Err(unknown) => return (Reply::observed(unknown.respond(call.is_grpc), passport), None),

@@ -85,7 +85,7 @@ pub(super) fn switch(
     lease: Lease,
     permit: Permit,
 ) -> Response<Reply> {
-    let Answer { mut response, link } = answer;
+    let Answer { mut response, link, .. } = answer;
     let mut hold = Hold { lease, permit, connected: Some(Instant::now()), _open: None };
     hold.settle();
     let (upstream, link) = (hyper::upgrade::on(&mut response), link.detach());

@@ -28,11 +28,10 @@ pub struct FdBudget {
 }
 
 /// Who calls a listener, and in what.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Port {
-    Http,
-    Inbound,
-    Other,
+#[derive(Clone, Copy)]
+pub struct Port {
+    pub is_inbound: bool,
+    pub takes_plain_http: bool,
 }
 
 pub struct FdPermit {
@@ -65,7 +64,7 @@ impl FdBudget {
 
     fn take(&self, port: Port) -> Option<FdPermit> {
         let take = |from: &Arc<Semaphore>| Arc::clone(from).try_acquire_owned().ok();
-        let inbound = if port == Port::Inbound { Some(take(&self.inbound)?) } else { None };
+        let inbound = if port.is_inbound { Some(take(&self.inbound)?) } else { None };
         Some(FdPermit { _permits: (take(&self.all)?, inbound) })
     }
 
@@ -78,7 +77,9 @@ impl FdBudget {
                 "too many connections; raise the limit on open files"
             );
         }
-        let (Port::Http, Ok(turn)) = (port, Arc::clone(&self.refusals).try_acquire_owned()) else {
+        let (true, Ok(turn)) =
+            (port.takes_plain_http, Arc::clone(&self.refusals).try_acquire_owned())
+        else {
             return;
         };
         let limit = self.limit;

@@ -9,16 +9,16 @@ use std::{
     time::Instant,
 };
 
-use http::{Response, StatusCode};
+use http::{HeaderMap, Response, StatusCode};
 use hyper::body::Incoming;
 
-use super::{Link, Pool, dial, http1::Http1, parked::Parked};
+use super::{Answer, Link, Pool, abandoned, dial, http1::Http1, parked::Parked};
 use crate::{
     catalog::{Endpoint, Target},
-    model::{Category, GrpcStatus, Outcome, cause_of},
+    model::{Category, cause_of},
     net::{DialError, Stream},
     proxy::{
-        call::{Call, pinned::authenticates_connection},
+        call::{Call, Hop, pinned::authenticates_connection},
         io::poll_once,
     },
     resilience::{
@@ -34,12 +34,9 @@ pub struct Exchange<'a> {
     pub endpoint: &'a Endpoint,
     pub call: &'a Call,
     pub span: Option<Box<TraceContext>>,
+    /// For an instance's inbound port.
+    pub hop: Option<Hop>,
     pub now: Instant,
-}
-
-pub struct Answer {
-    pub response: Response<Incoming>,
-    pub link: Link,
 }
 
 pub struct Failure {
@@ -90,7 +87,7 @@ impl Exchange<'_> {
     }
 
     pub async fn http1(self) -> Result<Answer, Failure> {
-        let Self { pool, target, endpoint, call, ref span, now } = self;
+        let Self { pool, target, endpoint, call, now, .. } = self;
         let rule = &target.policy.retry;
         let repeatable =
             rule.attempts > 1 && call.upload.is_none() && retry::is_idempotent(rule, &call.method);
@@ -114,13 +111,22 @@ impl Exchange<'_> {
             connection.expects_head.set();
             let sent_before = call.was_sent.replace(true);
             let mut request = call.to_http1(endpoint, &target.policy);
-            span.iter().for_each(|span| span.write(request.headers_mut()));
-            let mut response = pin!(connection.sender.try_send_request(request));
-            let result = poll_fn(|cx| {
-                let _ = connection.poll_drive(cx);
-                poll_once(response.as_mut())
-            });
-            let error = match result.await {
+            self.stamp(request.headers_mut());
+            let response = connection.sender.try_send_request(request);
+            let exchange = async move {
+                let mut response = pin!(response);
+                let result = poll_fn(|cx| {
+                    let _ = connection.poll_drive(cx);
+                    poll_once(response.as_mut())
+                });
+                (result.await, connection)
+            };
+            let has_turn = call.turn.borrow().is_some();
+            let (result, connection) = match has_turn {
+                true => Box::pin(abandoned::see_through(exchange, &call.turn)).await,
+                false => exchange.await,
+            };
+            let error = match result {
                 Ok(response)
                     if response.status() == StatusCode::SWITCHING_PROTOCOLS
                         && call.upgrade.is_none() =>
@@ -128,7 +134,9 @@ impl Exchange<'_> {
                     let cause = io::Error::other("it switched protocols unasked");
                     return Err(Failure::reset(Setback::Unanswered, &cause));
                 }
-                Ok(response) => return Ok(Answer { response, link: Link::Http1(connection) }),
+                Ok(response) => {
+                    return Ok(self.answer(response, Link::Http1(connection), sent_before));
+                }
                 Err(error) => error,
             };
             if let Some(age) =
@@ -148,19 +156,19 @@ impl Exchange<'_> {
     }
 
     pub async fn http2(self) -> Result<Answer, Failure> {
-        let Self { pool, target, endpoint, call, ref span, now } = self;
+        let Self { pool, target, endpoint, call, now, .. } = self;
         let mut redone = false;
         loop {
             let mut hold = pool.stream(endpoint, now);
             let mut sender = hold.sender(target, endpoint).await?;
             let request = call.to_http2(endpoint, &target.policy);
             let mut request = request.map_err(|error| Failure::reset(Setback::NotSent, &error))?;
-            span.iter().for_each(|span| span.write(request.headers_mut()));
+            self.stamp(request.headers_mut());
             let sent_before = call.was_sent.replace(true);
             let error = match sender.try_send_request(request).await {
                 Ok(response) => {
                     hold.answered();
-                    return Ok(Answer { response, link: Link::Http2 { _hold: hold } });
+                    return Ok(self.answer(response, Link::Http2 { _hold: hold }, sent_before));
                 }
                 Err(error) => error,
             };
@@ -175,6 +183,17 @@ impl Exchange<'_> {
             }
         }
     }
+
+    fn stamp(&self, headers: &mut HeaderMap) {
+        self.span.iter().for_each(|span| span.write(headers));
+        self.hop.iter().for_each(|hop| hop.write(headers));
+    }
+
+    fn answer(&self, response: Response<Incoming>, link: Link, sent_before: bool) -> Answer {
+        let answer = Answer::new(response, link, (self.target, self.endpoint), self.call);
+        self.call.was_sent.set(sent_before || answer.unsent.is_none());
+        answer
+    }
 }
 
 /// Whether the server promised that it did nothing with the stream (RFC 9113, section 8.7).
@@ -185,20 +204,4 @@ fn was_turned_away(error: &hyper::Error) -> bool {
         Some(h2::Reason::NO_ERROR) => error.is_go_away(),
         _ => false,
     })
-}
-
-impl Answer {
-    /// How the headers say that it went.
-    pub fn outcome(&self, call: &Call) -> Outcome {
-        match self.setback(call) {
-            Setback::Grpc(status) => status.outcome(),
-            _ => Outcome::of_status(self.response.status()),
-        }
-    }
-
-    /// The answer as a reason to try again, which for most answers it is not.
-    pub fn setback(&self, call: &Call) -> Setback {
-        let grpc = call.is_grpc.then(|| GrpcStatus::of(self.response.headers())).flatten();
-        grpc.map_or(Setback::Status(self.response.status()), Setback::Grpc)
-    }
 }

@@ -1,5 +1,7 @@
 //! Dialling, the pool, and one exchange with one instance.
 
+mod abandoned;
+mod answer;
 pub mod dial;
 mod exchange;
 mod http1;
@@ -11,7 +13,8 @@ mod pool;
 mod read_first;
 mod warm;
 
-pub use exchange::{Answer, Exchange, Failure};
+pub use answer::{Answer, Unsent};
+pub use exchange::{Exchange, Failure};
 pub use link::Link;
 pub use pool::Pool;
 pub use warm::keep_warm;

@@ -17,8 +17,12 @@ pub struct Load {
 
 impl Load {
     pub fn on(sidecar: &Process, path: &'static str) -> Self {
+        Self::at(sidecar.proxy(), path)
+    }
+
+    pub fn at(proxy: SocketAddr, path: &'static str) -> Self {
         let (succeeded, failures) = (Arc::new(AtomicUsize::new(0)), Shared::<Vec<_>>::default());
-        let (proxy, mut callers) = (sidecar.proxy(), JoinSet::new());
+        let mut callers = JoinSet::new();
         for _ in 0..CALLERS {
             let (succeeded, failures) = (Arc::clone(&succeeded), failures.clone());
             callers.spawn(async move {

@@ -3,6 +3,7 @@
 mod app;
 mod client;
 mod cluster;
+mod fleet;
 mod load;
 mod login;
 mod process;
@@ -23,6 +24,7 @@ pub use app::*;
 pub use bytes::Bytes;
 pub use client::*;
 pub use cluster::*;
+pub use fleet::*;
 pub use http_body_util::BodyExt;
 pub use load::*;
 pub use login::*;

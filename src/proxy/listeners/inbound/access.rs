@@ -1,6 +1,6 @@
 //! Whether the `allow` rules let a peer make one call, now and for as long as it runs.
 
-use std::{pin::Pin, rc::Rc, sync::Arc, time::Duration};
+use std::{pin::Pin, rc::Rc};
 
 use http::{Method, uri::PathAndQuery};
 
@@ -8,8 +8,9 @@ use super::peer::Peer;
 use crate::{
     catalog::{Snapshot, Target},
     log_limit,
-    model::{Category, Outcome},
+    model::Category,
     proxy::call::{CallError, Grant},
+    resilience::Unreached,
     route,
 };
 
@@ -34,33 +35,29 @@ impl Grant for Access {
 }
 
 impl Access {
-    /// The way to the app, if the caller may take it.
-    pub fn ask(
-        peer: &Rc<Peer>,
-        request: Option<(Method, PathAndQuery)>,
-    ) -> Result<(Arc<Target>, Rc<Self>), CallError> {
-        let (access, snapshot) =
-            (Rc::new(Self { peer: Rc::clone(peer), request }), peer.worker.catalog.snapshot());
-        let target = snapshot.own.as_ref().map(|own| Arc::clone(own.whole()));
-        let target = target.ok_or_else(|| {
-            CallError::named(Category::NoEndpoints, String::new(), "there is no app".into())
-        })?;
-        let (reason, cause) = match access.judge(&snapshot) {
-            Verdict::Allowed => return Ok((target, access)),
+    pub fn new(peer: &Rc<Peer>, request: Option<(Method, PathAndQuery)>) -> Rc<Self> {
+        Rc::new(Self { peer: Rc::clone(peer), request })
+    }
+
+    /// Whether the call may go to `app`.
+    pub fn check(&self, snapshot: &Snapshot, app: &Target) -> Result<(), CallError> {
+        let denied = |cause| CallError::new(Category::Denied, app, cause);
+        let (reason, error) = match self.judge(snapshot) {
+            Verdict::Allowed => return Ok(()),
             Verdict::Reported => {
-                access.report("would_deny", "a call would be refused, but for inbound.report_only");
-                return Ok((target, access));
+                self.report("would_deny", "a call would be refused, but for inbound.report_only");
+                return Ok(());
             }
-            Verdict::Refused => ("denied", format!("{} may not make this call", peer.id)),
+            Verdict::Refused => {
+                ("denied", denied(format!("{} may not make this call", self.caller())))
+            }
             Verdict::NoRules => {
-                ("no_rules", "its sidecar has no rules from the control plane yet".into())
+                let error = denied("its sidecar has no rules from the control plane yet".into());
+                ("no_rules", error.unsent().with_unreached(Some(Unreached::Away)))
             }
         };
-        access.report(reason, "refused an inbound call");
-        target.metrics.calls.record(Outcome::Error(Category::Denied), Duration::ZERO);
-        let error = CallError::new(Category::Denied, &target, cause)
-            .hinting("see the service's `allow` rule");
-        Err(if reason == "no_rules" { error.unsent() } else { error })
+        self.report(reason, "refused an inbound call");
+        Err(error.hinting("see the service's `allow` rule"))
     }
 
     /// Ends when new rules refuse the call.
@@ -82,23 +79,28 @@ impl Access {
         else {
             return Verdict::NoRules;
         };
+        let caller = self.peer.identity.as_ref().map(|own| (&own.id, own.mesh.domain()));
         let request = self.request.as_ref().map(|(method, target)| (method, target.path()));
-        match route::allows(access, &self.peer.id, self.peer.mesh.domain(), request) {
+        match route::allows(access, caller, request) {
             true => Verdict::Allowed,
             false if access.report_only => Verdict::Reported,
             false => Verdict::Refused,
         }
     }
 
+    fn caller(&self) -> &str {
+        self.peer.identity.as_ref().map_or("an anonymous caller", |own| own.id.as_str())
+    }
+
     fn report(&self, reason: &'static str, message: &str) {
         metrics::counter!("outrigger_inbound_refused_total", "reason" => reason).increment(1);
-        if log_limit::is_due((reason, &self.peer.id)) {
+        if log_limit::is_due((reason, self.caller())) {
             let (method, path) = self
                 .request
                 .as_ref()
                 .map(|(method, target)| (method.as_str(), target.path()))
                 .unzip();
-            tracing::warn!(caller = %self.peer.id, address = %self.peer.caller.ip, method, path, reason, "{message}");
+            tracing::warn!(caller = self.caller(), address = %self.peer.caller.ip, method, path, reason, "{message}");
         }
     }
 }

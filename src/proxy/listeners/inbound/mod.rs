@@ -1,66 +1,62 @@
-//! The inbound port: mutual TLS from other sidecars, and on to the local app.
+//! The inbound port: plain calls and mutual TLS, and on to the local app or a sibling.
 
 mod access;
+mod app;
+mod handover;
+mod identity;
+mod pages;
 mod peer;
+mod port;
 mod proxy_protocol;
 mod request;
 mod review;
+mod tunnel;
 
-use std::{net::SocketAddr, rc::Rc, sync::Arc, time::Duration};
+use std::{
+    net::{IpAddr, SocketAddr},
+    rc::Rc,
+    sync::Arc,
+    time::Duration,
+};
 
-use ipnet::IpNet;
-use tokio::{io::AsyncWriteExt, net::TcpStream, time::timeout};
-use tokio_rustls::server::TlsStream;
+pub use pages::OwnPages;
+pub use port::{AppProtocol, Inbound};
+use tokio::{net::TcpStream, time::timeout};
 
 use self::{
-    access::Access,
-    peer::{Peer, shake_hands},
+    identity::{Identity, Secured, shake_hands},
+    peer::Peer,
 };
 use crate::{
     log_limit,
     net::Peekable,
-    observe::Passport,
     proxy::{
-        call::Call,
-        pipeline::{Worker, tunnel},
+        pipeline::Worker,
         server::{self, FdPermit, Socket},
     },
-    tls::{Mesh, Refused, TCP_ALPN, TUNNEL_OPEN},
+    tls::{Refused, TCP_ALPN},
 };
 
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
+/// The type of the record with which TLS begins.
+const TLS_HANDSHAKE: u8 = 22;
 
-#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
-pub enum AppProtocol {
-    /// As http if the health check is HTTP; otherwise a sidecar's tunnel is passed on as it is
-    Auto,
-    /// Every connection is read as HTTP
-    Http,
-    /// None is
-    Tcp,
-}
-
-pub struct Inbound {
-    pub mesh: Mesh,
-    pub protocol: AppProtocol,
-    /// Load balancers that may begin a connection with the PROXY protocol.
-    pub proxies: Vec<IpNet>,
+enum Opened {
+    Plain(Peekable<TcpStream>),
+    Secured(Box<(Secured, Identity)>),
 }
 
 pub async fn serve(
     worker: Rc<Worker>,
-    inbound: Arc<Inbound>,
+    port: Arc<Inbound>,
     stream: TcpStream,
     permit: FdPermit,
     from: SocketAddr,
 ) {
-    let shaken = timeout(
-        HANDSHAKE_TIME,
-        Box::pin(shake_hands(&worker, (&inbound.mesh, &inbound.proxies), stream, from.ip())),
-    );
-    let (mut stream, peer) = match worker.stopping.run_until_cancelled(shaken).await {
-        Some(Ok(Ok((stream, peer)))) => (stream, Rc::new(peer)),
-        Some(Ok(Err(Some(Refused { reason, cause })))) => {
+    let opening = Box::pin(open(&port, Peekable::new(stream), from.ip()));
+    let (opened, relayed) = match worker.stopping.run_until_cancelled(opening).await {
+        Some(Ok(opened)) => opened,
+        Some(Err(Some(Refused { reason, cause }))) => {
             metrics::counter!("outrigger_inbound_refused_total", "reason" => reason).increment(1);
             if log_limit::is_due(reason) {
                 tracing::warn!(caller = %from, reason, cause, "refused an inbound connection");
@@ -69,30 +65,60 @@ pub async fn serve(
         }
         _ => return,
     };
+    let peer = |identity| Peer::new((worker, port), (from.ip(), relayed), identity);
+    match opened {
+        Opened::Plain(stream) => {
+            let peer = peer(None);
+            let ending = peer.worker.stopping.run_until_cancelled(peer.rapid_reset.flood());
+            server::serve(Socket::plain(stream, permit), &peer, ending).await;
+        }
+        Opened::Secured(secured) => {
+            let (stream, identity) = *secured;
+            Box::pin(serve_secured(peer(Some(identity)), stream, permit)).await;
+        }
+    }
+}
+
+/// Also returns the address that a load balancer has named. Where plain calls are taken, a caller
+/// may open a connection long before it uses it.
+async fn open(
+    port: &Inbound,
+    mut stream: Peekable<TcpStream>,
+    from: IpAddr,
+) -> Result<(Opened, Option<IpAddr>), Option<Refused>> {
+    let first_byte = async |stream: &mut Peekable<TcpStream>| {
+        if stream.ahead.is_empty() {
+            let _ = stream.peek().await;
+        }
+        stream.ahead.first().copied()
+    };
+    let mut relayed = None;
+    if port.proxies.iter().any(|network| network.contains(&from.to_canonical())) {
+        if port.is_plain {
+            first_byte(&mut stream).await;
+        }
+        let read =
+            timeout(HANDSHAKE_TIME, proxy_protocol::read(&mut stream)).await.or(Err(None))?;
+        relayed = read.map_err(|cause| Refused { reason: "proxy_protocol", cause })?;
+    }
+    let opened = match &port.mesh {
+        Some(mesh) if !port.is_plain || first_byte(&mut stream).await == Some(TLS_HANDSHAKE) => {
+            let shaken = timeout(HANDSHAKE_TIME, shake_hands(mesh, stream)).await.or(Err(None))?;
+            Opened::Secured(shaken?.into())
+        }
+        _ => Opened::Plain(stream),
+    };
+    Ok((opened, relayed))
+}
+
+async fn serve_secured(peer: Rc<Peer>, mut stream: Secured, permit: FdPermit) {
+    let (protocol, Some(identity)) = (peer.port.protocol, &peer.identity) else { return };
     let asks_for_tcp = stream.get_ref().1.alpn_protocol() == Some(TCP_ALPN);
-    if inbound.protocol == AppProtocol::Tcp
-        || (asks_for_tcp && inbound.protocol == AppProtocol::Auto)
-    {
-        return Box::pin(serve_tunnel(peer, stream, asks_for_tcp)).await;
-    } else if asks_for_tcp && accept_tunnel(&mut stream).await.is_err() {
+    if protocol == AppProtocol::Tcp || (asks_for_tcp && protocol == AppProtocol::Auto) {
+        return Box::pin(tunnel::serve(&peer, stream, asks_for_tcp)).await;
+    } else if asks_for_tcp && tunnel::accept(&mut stream).await.is_err() {
         return;
     }
-    let ending = worker.stopping.run_until_cancelled(peer.is_outdated.notified());
+    let ending = peer.worker.stopping.run_until_cancelled(identity.is_outdated.notified());
     server::serve(Socket::new(Peekable::new(stream), Some(permit)), &peer, ending).await;
-}
-
-async fn serve_tunnel(peer: Rc<Peer>, mut stream: TlsStream<TcpStream>, awaits_word: bool) {
-    let Ok((target, access)) = Access::ask(&peer, None) else { return };
-    match tunnel::open(&peer.worker, &target, &Call::tcp(&peer.caller), &mut Passport::default())
-        .await
-    {
-        Ok(_) if awaits_word && accept_tunnel(&mut stream).await.is_err() => {}
-        Ok(tunnel) => tunnel.relay(stream, Some(access)).await,
-        Err(error) => tracing::debug!(cause = error.cause(), "closed an inbound tunnel"),
-    }
-}
-
-async fn accept_tunnel(stream: &mut TlsStream<TcpStream>) -> std::io::Result<()> {
-    stream.write_u8(TUNNEL_OPEN).await?;
-    stream.flush().await
 }

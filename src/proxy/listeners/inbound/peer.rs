@@ -1,89 +1,70 @@
-//! Who is at the other end of an inbound connection, as its handshake shows.
+//! Who is at the other end of an inbound connection, and what the app is told of that.
 
-use std::{
-    net::IpAddr,
-    rc::Rc,
-    sync::Arc,
-    time::{Instant, SystemTime},
+use std::{net::IpAddr, rc::Rc, sync::Arc};
+
+use http::{HeaderName, HeaderValue, Version, header::HOST};
+
+use super::{identity::Identity, port::Inbound};
+use crate::proxy::{
+    call::{Call, Caller, Hop, headers},
+    pipeline::Worker,
+    server::RapidReset,
 };
 
-use http::HeaderValue;
-use ipnet::IpNet;
-use tokio::{net::TcpStream, sync::Notify};
-use tokio_rustls::{TlsAcceptor, server::TlsStream};
-
-use super::{proxy_protocol, review::Review};
-use crate::{
-    model::SpiffeId,
-    proxy::{call::Caller, pipeline::Worker},
-    secrets::sha256_hex,
-    tls::{Leaf, Mesh, Refused},
-};
+static CLIENT_CERT: HeaderName = HeaderName::from_static("x-forwarded-client-cert");
 
 pub struct Peer {
     pub worker: Rc<Worker>,
-    pub mesh: Mesh,
-    pub id: SpiffeId,
+    pub port: Arc<Inbound>,
     pub caller: Rc<Caller>,
-    /// Whether a load balancer named the address, so that the app should hear of it.
-    pub is_relayed: bool,
-    /// For `x-forwarded-client-cert`.
-    pub description: Option<HeaderValue>,
-    /// When its certificate expires, and the roots that it was judged by.
-    judged: (SystemTime, u64),
-    review: Review,
-    /// Told when that judgement is out of date, and the connection should end.
-    pub is_outdated: Notify,
-}
-
-/// The error is `None` for a connection that only closed, as a load balancer's check does.
-pub async fn shake_hands(
-    worker: &Rc<Worker>,
-    (mesh, proxies): (&Mesh, &[IpNet]),
-    mut stream: TcpStream,
-    from: IpAddr,
-) -> Result<(TlsStream<TcpStream>, Peer), Option<Refused>> {
-    let mut relayed = None;
-    if proxies.iter().any(|network| network.contains(&from.to_canonical())) {
-        relayed = proxy_protocol::read(&mut stream)
-            .await
-            .map_err(|cause| Refused { reason: "proxy_protocol", cause })?;
-    }
-    let own = mesh.wait().await.ok_or(None)?;
-    let stream = TlsAcceptor::from(Arc::clone(&own.server))
-        .accept(stream)
-        .await
-        .map_err(|error| Refused::within(&error))?;
-    let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first).ok_or(None)?;
-    let Leaf { id, expires } =
-        Leaf::read(certificate).map_err(|cause| Refused { reason: "wrong_identity", cause })?;
-    let hash = sha256_hex(certificate);
-    let peer = Peer {
-        worker: Rc::clone(worker),
-        mesh: mesh.clone(),
-        description: format!("By={};Hash={hash};URI={id}", own.leaf.id).try_into().ok(),
-        id,
-        caller: worker.caller(relayed.unwrap_or(from).to_canonical(), 0).into(),
-        is_relayed: relayed.is_some(),
-        judged: (expires, own.roots_digest),
-        review: Review::new(Instant::now()),
-        is_outdated: Notify::new(),
-    };
-    Ok((stream, peer))
+    /// `None` for a plain caller.
+    pub identity: Option<Identity>,
+    pub rapid_reset: RapidReset,
+    /// Its address, if the app is to hear of it.
+    address: Option<HeaderValue>,
 }
 
 impl Peer {
-    /// Ends the connection after this call if its handshake might not succeed today. The caller
-    /// then opens another, so a rotation costs no call. False once it has had its time to.
-    pub fn review(&self, now: Instant) -> bool {
-        self.review.admits(now, || {
-            let (expires, roots) = self.judged;
-            let is_outdated = SystemTime::now() >= expires
-                || self.mesh.now().is_none_or(|own| own.roots_digest != roots);
-            if is_outdated {
-                self.is_outdated.notify_one();
-            }
-            is_outdated
-        })
+    /// `relayed` is the address that a load balancer has named.
+    pub fn new(
+        (worker, port): (Rc<Worker>, Arc<Inbound>),
+        (from, relayed): (IpAddr, Option<IpAddr>),
+        identity: Option<Identity>,
+    ) -> Rc<Self> {
+        let ip = relayed.unwrap_or(from).to_canonical();
+        let address = ip.to_string().try_into().ok().filter(|_| port.is_plain || relayed.is_some());
+        let (caller, rapid_reset) = (worker.caller(ip, 0).into(), RapidReset::default());
+        Rc::new(Self { worker, port, caller, identity, rapid_reset, address })
+    }
+
+    /// Tells the app who calls, and leaves no way for the caller to say otherwise.
+    pub fn introduce(&self, call: &mut Call, hop: Option<Hop>) {
+        // CGI and WSGI take `_` in a header's name for `-`.
+        let is_lookalike = |name: &&HeaderName| {
+            name.as_str().len() == CLIENT_CERT.as_str().len()
+                && name.as_str().replace('_', "-") == CLIENT_CERT.as_str()
+        };
+        while let Some(name) = call.headers.keys().find(is_lookalike).cloned() {
+            call.headers.remove(name);
+        }
+        if let Some(description) = self.identity.as_ref().and_then(|own| own.description.clone()) {
+            call.headers.insert(&CLIENT_CERT, description);
+        }
+        // A sibling that hands a call over has named its caller.
+        let is_named = hop.is_some_and(|hop| hop.is_handover) && self.is_sibling();
+        if let Some(address) = self.address.clone().filter(|_| !is_named) {
+            headers::extend(&mut call.headers, "x-forwarded-for", address, ", ");
+        }
+        if call.version == Version::HTTP_2
+            && let Ok(host) = HeaderValue::from_str(call.facts().addressed_to())
+        {
+            call.headers.insert(HOST, host);
+        }
+        call.keeps_host = true;
+    }
+
+    fn is_sibling(&self) -> bool {
+        let snapshot = self.worker.catalog.snapshot();
+        snapshot.siblings.as_ref().is_some_and(|siblings| siblings.has_address(self.caller.ip))
     }
 }

@@ -5,7 +5,7 @@ use http::{HeaderMap, HeaderValue, header::LOCATION};
 use crate::{
     catalog::Target,
     model::Address,
-    proxy::call::Call,
+    proxy::call::{Call, headers},
     route,
     rules::{Rewrite, after_prefix},
 };
@@ -58,15 +58,11 @@ impl Mount {
             ("x-forwarded-proto", "http", None),
             ("x-forwarded-port", port, None),
         ] {
-            let mut parts: Vec<_> =
-                call.headers.get_all(name).iter().map(HeaderValue::as_bytes).collect();
-            if !value.is_empty() && (parts.is_empty() || joint.is_some()) {
-                parts.push(value.as_bytes());
-                if let Ok(joined) =
-                    HeaderValue::from_bytes(&parts.join(joint.unwrap_or_default().as_bytes()))
-                {
-                    call.headers.insert(name, joined);
-                }
+            if !value.is_empty()
+                && (joint.is_some() || !call.headers.contains_key(name))
+                && let Ok(value) = HeaderValue::from_str(value)
+            {
+                headers::extend(&mut call.headers, name, value, joint.unwrap_or_default());
             }
         }
     }

@@ -1,0 +1,69 @@
+//! Taking one inbound call to the local app.
+
+use std::{sync::Arc, time::Instant};
+
+use super::{access::Access, pages::Page, peer::Peer};
+use crate::{
+    catalog::{AppQueue, Target, Turn},
+    model::Category,
+    observe::{Passport, Wait},
+    proxy::{
+        call::{Answered, Call, CallError},
+        pipeline::forward,
+    },
+};
+
+#[derive(Clone, Copy)]
+pub struct App<'a> {
+    pub peer: &'a Peer,
+    pub target: &'a Arc<Target>,
+    /// Set while the rules have yet to say whether the caller may reach it.
+    pub unchecked: Option<&'a Access>,
+    pub page: Option<Page>,
+}
+
+impl App<'_> {
+    pub async fn serve(&self, call: &Call, passport: &mut Passport, mut now: Instant) -> Answered {
+        let Peer { worker, port, .. } = self.peer;
+        if let Some(access) = self.unchecked {
+            access.check(&worker.catalog.snapshot(), self.target)?;
+        }
+        if let Some(queue) = port.queue.as_ref().filter(|_| self.page != Some(Page::Health)) {
+            let turn = Box::pin(self.take_turn(queue, call, passport, now)).await?;
+            (_, now) = (call.turn.replace(Some(turn)), Instant::now());
+        }
+        let answered = forward(worker, self.target, call, passport, now).await;
+        call.turn.take();
+        answered
+    }
+
+    async fn take_turn(
+        &self,
+        queue: &AppQueue,
+        call: &Call,
+        passport: &mut Passport,
+        now: Instant,
+    ) -> Result<Turn, CallError> {
+        let busy = || {
+            CallError::new(
+                Category::Overloaded,
+                self.target,
+                "its app has more calls than it can take",
+            )
+            .hinting("add instances, or workers and --app-concurrency")
+        };
+        let queued = match queue.enter(now).ok_or_else(busy)? {
+            Ok(turn) => return Ok(turn),
+            Err(queued) => queued,
+        };
+        let _waiting =
+            (self.target.metrics.begin_wait(Wait::Limit), passport.begin_wait(Wait::Limit));
+        let Some(deadline) = call.deadline else { return queued.wait().await.ok_or_else(busy) };
+        let late =
+            |_| CallError::new(Category::Timeout, self.target, "the call's grpc-timeout passed");
+        tokio::time::timeout_at(deadline.into(), queued.wait())
+            .await
+            .map_err(late)?
+            .ok_or_else(busy)
+    }
+}

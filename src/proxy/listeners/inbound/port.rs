@@ -1,0 +1,34 @@
+//! How the inbound port is set up.
+
+use std::sync::Arc;
+
+use ipnet::IpNet;
+
+use super::pages::OwnPages;
+use crate::{
+    catalog::{AppQueue, LocalApp},
+    tls::Mesh,
+};
+
+#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
+pub enum AppProtocol {
+    /// As http if the health check is HTTP; otherwise a sidecar's tunnel is passed on as it is
+    Auto,
+    /// Every connection is read as HTTP
+    Http,
+    /// None is
+    Tcp,
+}
+
+pub struct Inbound {
+    /// Set if it takes mutual TLS.
+    pub mesh: Option<Mesh>,
+    /// Whether it takes plain HTTP.
+    pub is_plain: bool,
+    pub protocol: AppProtocol,
+    /// Load balancers that may begin a connection with the PROXY protocol.
+    pub proxies: Vec<IpNet>,
+    pub app: Arc<LocalApp>,
+    pub queue: Option<AppQueue>,
+    pub pages: OwnPages,
+}

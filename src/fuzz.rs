@@ -83,7 +83,7 @@ fn manifests(bytes: &[u8]) {
         capture_image: "capture".into(),
         style: if bytes.len().is_multiple_of(2) { Style::Native } else { Style::Classic },
         capture: true,
-        drain: Duration::from_secs(10),
+        drain: Some(Duration::from_secs(10)),
         secret: "secret".into(),
         control_ca: None,
         defaults: Vec::new(),

@@ -18,6 +18,9 @@ spec:
   template:
     metadata:
       labels: {app: orders, version: v1}
+      annotations:
+        # Its calls come in through the sidecar, also those of Java services that have none.
+        outrigger.io/inbound-plain: "true"
     spec:
       containers:
         - name: app

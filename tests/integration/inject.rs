@@ -169,3 +169,33 @@ async fn yaml_that_kubectl_puts_up_with_passes() {
     let (code, output, error) = run(&format!("{service}---\n{pod}")).await;
     assert!(code == 0 && output.starts_with(service) && output.contains("- one"), "{error}");
 }
+
+#[tokio::test]
+async fn a_pod_with_plain_inbound_calls_has_the_time_to_linger_and_its_app_stops_soon() {
+    let plain = |more: Value| {
+        let mut all = json!({"outrigger.io/inbound-plain": "true"});
+        all.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
+        all
+    };
+    for (annotations, sleep, grace) in [
+        (plain(json!({})), 5, 125),
+        (plain(json!({"outrigger.io/linger": "20s", "outrigger.io/app-concurrency": "1"})), 5, 50),
+        (plain(json!({"outrigger.io/drain": "35s"})), 35, 125),
+        (json!({"outrigger.io/inbound-plain": "false"}), 35, 65),
+    ] {
+        let (_, output, errors) = inject(serving(json!(null)), annotations, json!({})).await;
+        let times =
+            [format!(" seconds: {sleep}\n"), format!("terminationGracePeriodSeconds: {grace}\n")];
+        assert_shows(&(output.clone() + &errors), &[&times[0], &times[1]]);
+        assert_eq!(output.contains("--inbound-plain"), sleep != 35 || grace == 125);
+    }
+
+    // As a default for all pods, it must not stop one that only calls.
+    let defaults = plain(json!({"outrigger.io/app-concurrency": "1"}));
+    let (code, output, _) = inject(json!({"name": "app"}), defaults, json!({})).await;
+    assert!(
+        code == 0 && !output.contains("--inbound-plain") && !output.contains("--app-concurrency")
+    );
+    let taken = json!({"name": "app", "ports": [{"containerPort": 15006}]});
+    assert!(inject(taken, plain(json!({})), json!({})).await.2.contains("it needs port 15006"));
+}

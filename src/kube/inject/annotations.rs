@@ -51,7 +51,8 @@ pub struct Wishes {
     pub style: Style,
     pub capture: bool,
     pub mtls: Mtls,
-    pub drain: Duration,
+    /// How long the app serves on once the pod terminates, if that was asked for.
+    pub drain: Option<Duration>,
     /// A number, a port's name, or `none`.
     pub port: Option<String>,
     pub pull_secrets: Vec<String>,
@@ -146,7 +147,7 @@ impl Wishes {
                     .ok_or("give a port's number alone")?;
                 self.set(name, &port.to_string());
             }
-            "drain" => self.drain = parse_duration(value)?,
+            "drain" => self.drain = Some(parse_duration(value)?),
             "image" => self.image = word().ok_or("it is no image's name")?,
             "capture-image" => self.capture_image = word().ok_or("it is no image's name")?,
             "exclude-ports" | "exclude-networks" => {
@@ -182,6 +183,11 @@ impl Wishes {
             |pair: &str| pair.split('=').next().filter(|_| name == "metadata").map(String::from);
         self.flags.retain(|(own, old)| own != name || key(old) != key(value));
         self.flags.push((name.into(), value.into()));
+    }
+
+    /// Returns whether it was set.
+    pub fn unset(&mut self, name: &str) -> bool {
+        self.flags.extract_if(.., |(own, _)| own == name).count() > 0
     }
 
     pub fn set_unless_given(&mut self, name: &str, value: &str) {

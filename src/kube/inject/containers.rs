@@ -13,10 +13,11 @@ const PROGRAM: &str = "/usr/local/bin/outrigger";
 /// How long a classic sidecar, which gets its signal at once, outlasts the app's own.
 pub const CLASSIC_SECONDS: u64 = 10;
 
+/// `app_seconds` is how long the app serves on once the pod terminates.
 pub fn sidecar(
     injector: &Injector,
     wishes: &Wishes,
-    takes_calls: bool,
+    (takes_calls, app_seconds): (bool, u64),
     resources: &Value,
 ) -> Value {
     let status_port = wishes.port_of("status-listen", 15020);
@@ -24,7 +25,7 @@ pub fn sidecar(
     let field = |name, path| json!({"name": name, "valueFrom": {"fieldRef": {"fieldPath": path}}});
     let is_native = wishes.style == Style::Native;
     // A native one's signal comes when the app has gone.
-    let drain = if is_native { 0 } else { super::seconds(wishes.drain) + CLASSIC_SECONDS };
+    let drain = if is_native { 0 } else { app_seconds + CLASSIC_SECONDS };
     let mut flags = wishes.flags.clone();
     flags.push(("drain".into(), format!("{drain}s")));
     // Both families, since the kubelet probes the pod's first address.

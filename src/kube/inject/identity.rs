@@ -9,12 +9,12 @@ use super::{
 };
 use crate::{
     document::{Problem, items, scalar},
+    model::INBOUND_PORT,
     registry::kubernetes::AUDIENCE,
 };
 
 pub const VOLUME: &str = "outrigger-token";
 pub const MOUNT: &str = "/var/run/secrets/outrigger";
-const INBOUND_PORT: u16 = 15006;
 
 pub fn wire(
     injector: &Injector,

@@ -15,7 +15,7 @@ pub struct Injector {
     pub capture_image: String,
     pub style: Style,
     pub capture: bool,
-    pub drain: Duration,
+    pub drain: Option<Duration>,
     /// An optional Secret in the pod's namespace, with more of the sidecar's environment.
     pub secret: String,
     /// The control plane's roots, in PEM. With them, sidecars show it their service account's token.

@@ -4,10 +4,9 @@ mod annotations;
 mod app;
 mod containers;
 mod identity;
+mod inbound;
 mod injector;
 mod pod;
-
-use std::time::Duration;
 
 pub use injector::{Injector, Style};
 use serde_json::{Value, json};
@@ -20,6 +19,9 @@ use super::{CAPTURE_PORT, USER};
 use crate::document::{Problem, items, scalar};
 
 const USUAL_GRACE_SECONDS: u64 = 30;
+/// How long an app serves on. Sidecars that poll a stock Eureka server need the first. With
+/// `inbound-plain` it only has to end its own calls.
+const DRAIN_SECONDS: (u64, u64) = (35, 5);
 
 impl Injector {
     pub fn check_defaults(&self) -> Result<(), Problem> {
@@ -72,14 +74,19 @@ impl Injector {
         }
 
         identity::wire(self, pod, &mut wishes, takes_calls, &mut warnings)?;
-        if takes_calls {
-            keep_serving(&mut pod["spec"], seconds(wishes.drain), &mut warnings);
-        }
+        let linger =
+            inbound::wire_plain(pod, &mut wishes, takes_calls, &mut warnings)?.map(seconds);
+        let drain = match (wishes.drain, linger) {
+            _ if !takes_calls => 0,
+            (Some(given), _) => seconds(given),
+            (None, None) => DRAIN_SECONDS.0,
+            (None, Some(_)) => DRAIN_SECONDS.1,
+        };
+        keep_serving(&mut pod["spec"], drain, &mut warnings);
+        lengthen_grace(&mut pod["spec"], drain.max(linger.unwrap_or(0)));
         let sleeps = items(&pod["spec"]["containers"])
             .filter_map(|one| number(&one["lifecycle"]["preStop"]["sleep"]["seconds"]));
-        wishes.drain = Duration::from_secs(
-            sleeps.max().unwrap_or(if takes_calls { seconds(wishes.drain) } else { 0 }).min(86_400),
-        );
+        let app_seconds = sleeps.max().unwrap_or(drain).min(86_400);
         mark(pod, &wishes);
         let resources = containers::resources(&wishes)?;
         for name in &wishes.pull_secrets {
@@ -89,8 +96,10 @@ impl Injector {
                     own().cloned().chain([json!({"name": name})]).collect();
             }
         }
-        let (sidecar, spec) =
-            (containers::sidecar(self, &wishes, takes_calls, &resources), &mut pod["spec"]);
+        let (sidecar, spec) = (
+            containers::sidecar(self, &wishes, (takes_calls, app_seconds), &resources),
+            &mut pod["spec"],
+        );
         let interceptor = wishes.capture.then(|| containers::interceptor(&wishes, &resources));
         let earlier: Vec<_> = items(&spec["initContainers"]).cloned().collect();
         let init: Vec<_> = match wishes.style {
@@ -154,9 +163,14 @@ fn keep_serving(spec: &mut Value, drain: u64, warnings: &mut Vec<String>) {
             warnings.push(format!("container {name:?} has its own preStop hook; make it last {drain} s, or callers may find the app gone"));
         }
     }
-    // The app keeps all the time that it had to stop in.
-    let grace = number(&spec["terminationGracePeriodSeconds"]).unwrap_or(USUAL_GRACE_SECONDS);
-    spec["terminationGracePeriodSeconds"] = grace.saturating_add(drain).into();
+}
+
+/// So that the app keeps all the time that it had to stop in.
+fn lengthen_grace(spec: &mut Value, seconds: u64) {
+    if seconds > 0 {
+        let grace = number(&spec["terminationGracePeriodSeconds"]).unwrap_or(USUAL_GRACE_SECONDS);
+        spec["terminationGracePeriodSeconds"] = grace.saturating_add(seconds).into();
+    }
 }
 
 fn mark(pod: &mut Value, wishes: &Wishes) {

@@ -151,9 +151,9 @@ async fn a_newcomers_mistakes_are_met_with_the_way_out() {
 }
 
 #[test]
-fn the_demo_shows_its_three_scenes_without_a_failed_call() {
+fn the_demo_shows_its_four_scenes_without_a_failed_call() {
     let (code, output) = finish(&mut outrigger(&format!("demo --once {ANY_PORTS}")));
-    assert_eq!((code, output.matches(" calls, 0 failed").count()), (0, 4), "{output}");
+    assert_eq!((code, output.matches(" calls, 0 failed").count()), (0, 5), "{output}");
     assert!(
         output.contains("   30  ####") && output.contains("curl http://127.0.0.1:"),
         "{output}"

@@ -29,7 +29,7 @@ pub(super) async fn sidecar_for(
     let port = app.address("listen")?.port();
     let line = format!(
         "{joining} --name {service} --app-port {port} --health-url /health --advertise 127.0.0.1 \
-         --listen 0 --admin-listen 0 --status-listen 0"
+         --inbound-plain --inbound-listen 127.0.0.1:0 --listen 0 --admin-listen 0 --status-listen 0"
     );
     Part::start(&line, &[]).await
 }

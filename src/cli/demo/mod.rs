@@ -21,7 +21,7 @@ use clap::Args;
 use self::{
     mesh::{Mesh, run_line, sidecar_for},
     process::{Part, say},
-    traffic::{Tally, wait_for},
+    traffic::{Tally, listed, wait_for},
 };
 use super::{
     Ended,
@@ -132,8 +132,10 @@ async fn tour(
     wait_for(admin, "/hosts/orders", |hosts| hosts.as_array().is_some_and(|all| all.len() == APPS))
         .await?;
 
+    let cached = listed(admin, "orders").await;
+
     say(format_args!("\n1. Calls to http://{proxy}/orders/ spread over the instances."));
-    let spread = Tally::of(60, proxy, "/orders/").await;
+    let spread = Tally::of(60, &[proxy], "/orders/").await;
     say(&spread);
 
     say("\n2. orders-1 is killed under traffic, while the registry still lists it as UP.");
@@ -141,14 +143,20 @@ async fn tour(
         tokio::time::sleep(Duration::from_millis(150)).await;
         parts[0].kill().await
     };
-    let (despite_death, killed) = tokio::join!(Tally::of(150, proxy, "/orders/"), kill);
+    let calls = async { Tally::of(150, &[proxy], "/orders/").await };
+    let (despite_death, killed) = tokio::join!(calls, kill);
     killed?;
     say(&despite_death);
 
-    say("\n3. The control plane's rules file changes, to keep each user on one instance:\n");
+    say("\n3. A caller with no sidecar calls the 3 addresses that it has cached, as Spring does.");
+    say("   The sidecar of orders-1 hands its share over:");
+    let untouched = Tally::of(60, &cached, "/").await;
+    say(&untouched);
+
+    say("\n4. The control plane's rules file changes, to keep each user on one instance:\n");
     LATER_RULES.lines().for_each(|line| say(format_args!("      {line}")));
     say("\n   Before, calls to /orders/?user=42:");
-    let before = Tally::of(30, proxy, "/orders/?user=42").await;
+    let before = Tally::of(30, &[proxy], "/orders/?user=42").await;
     say(&before);
     let changed = Instant::now();
     fs::write(rules, LATER_RULES)?;
@@ -157,10 +165,10 @@ async fn tour(
         "\n   {} ms later the rule has come over the stream:",
         changed.elapsed().as_millis()
     ));
-    let after = Tally::of(30, proxy, "/orders/?user=42").await;
+    let after = Tally::of(30, &[proxy], "/orders/?user=42").await;
     say(&after);
 
-    if [spread, despite_death, before, after].iter().any(|tally| tally.failed > 0) {
+    if [spread, despite_death, untouched, before, after].iter().any(|tally| tally.failed > 0) {
         return Err("calls failed, and none should have".into());
     }
     say(if settings.once { "\nWithout --once, it stays up for you to try:" } else { "\nTry:" });

@@ -21,7 +21,7 @@ pub const FAILING: &str = "payments-2";
 /// The calls go on for as long as the set is kept. The demo makes them in the apps' stead, through
 /// their sidecars.
 pub async fn open(mesh: &Mesh, parts: &mut Vec<Part>) -> Result<JoinSet<()>, Box<dyn Error>> {
-    let mut proxies = Vec::new();
+    let (mut proxies, mut inventory) = (Vec::new(), Vec::new());
     for (name, flags) in INSTANCES {
         let app = Part::start(&format!("demo-app {name}"), &[]).await?;
         let service = name.split('-').next().unwrap_or_default();
@@ -32,6 +32,9 @@ pub async fn open(mesh: &Mesh, parts: &mut Vec<Part>) -> Result<JoinSet<()>, Box
         )
         .await?;
         proxies.push(sidecar.address("listen")?);
+        if service == "inventory" {
+            inventory.push(sidecar.address("inbound-listen")?);
+        }
         parts.extend([app, sidecar]);
     }
     let mut calls = JoinSet::new();
@@ -45,6 +48,10 @@ pub async fn open(mesh: &Mesh, parts: &mut Vec<Part>) -> Result<JoinSet<()>, Box
         calls.spawn(keep_calling(proxy, path, None, per_second));
     }
     calls.spawn(keep_calling(proxies[0], "/inventory/work/3", Some("gray"), 6));
+    // A caller with no sidecar, which knows nothing of lanes.
+    for instance in inventory {
+        calls.spawn(keep_calling(instance, "/work/3", None, 4));
+    }
     Ok(calls)
 }
 

@@ -6,7 +6,7 @@ use http::HeaderValue;
 use serde_json::Value;
 use tokio::time::{Instant, sleep};
 
-use crate::{net::Fetch, route::LANE};
+use crate::{document::items, net::Fetch, route::LANE};
 
 const PATIENCE: Duration = Duration::from_secs(20);
 
@@ -41,6 +41,13 @@ pub async fn wait_for(
     Ok(())
 }
 
+/// Where the registry lists a service's instances, as a sidecar's `/hosts` shows them.
+pub async fn listed(admin: SocketAddr, service: &str) -> Vec<SocketAddr> {
+    let hosts = get(admin, &format!("/hosts/{service}")).await.unwrap_or_default();
+    let address = |host: &Value| host["uri"].as_str()?.strip_prefix("http://")?.parse().ok();
+    items(&hosts).filter_map(address).collect()
+}
+
 #[derive(Default)]
 pub struct Tally {
     by_instance: BTreeMap<String, usize>,
@@ -48,10 +55,12 @@ pub struct Tally {
 }
 
 impl Tally {
-    pub async fn of(calls: usize, proxy: SocketAddr, path: &str) -> Self {
+    /// Calls `addresses` in turn.
+    pub async fn of(calls: usize, addresses: &[SocketAddr], path: &str) -> Self {
         let mut tally = Self::default();
-        for _ in 0..calls {
-            match get(proxy, path).await.as_ref().and_then(|answer| answer["instance"].as_str()) {
+        for address in addresses.iter().cycle().take(calls) {
+            match get(*address, path).await.as_ref().and_then(|answer| answer["instance"].as_str())
+            {
                 Some(instance) => *tally.by_instance.entry(instance.into()).or_default() += 1,
                 None => tally.failed += 1,
             }

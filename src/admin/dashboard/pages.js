@@ -18,6 +18,7 @@ function flowCells(flow) {
     out > 0 && badge(`${out} ejected`, "warn"),
     flow.adaptive_limit > 0 && badge(`overloaded: limit ${number(flow.adaptive_limit)}`, "warn"),
     ...Object.entries(flow.waits).map(([reason, rate]) => badge(`${number(rate)}/s wait for ${reason}`, "warn")),
+    ...Object.entries(flow.handovers).map(([cause, rate]) => badge(`${number(rate)}/s handed over: ${cause}`, ["lane", "route"].includes(cause) ? "lane" : "warn")),
     ...Object.entries(flow.lanes).map(([lane, rate]) => badge(`${lane} ${number(rate)}/s`, "lane")),
   ];
   const failures = html("span", { class: isFailing(flow) ? "bad" : "" }, errors(flow));
@@ -29,6 +30,13 @@ function mapSection(edges, services, chosen) {
   const shown = mostTelling(edges);
   const note = shown.length < edges.length ? `the ${shown.length} failing or busiest of ${edges.length}; filter to see others` : "";
   return section("Who calls whom", note, shown.length > 0 ? map(shown, services, chosen) : empty(NO_CALLS));
+}
+
+/** Nothing if none of them has an inbound port. @param {Service[]} services */
+function inboundSection(services) {
+  const rows = services.flatMap(({ name, inbound }) => (inbound ? [{ name, inbound }] : []));
+  const shown = table(["Service", ...FLOW_TITLES], rows, ({ name, inbound }) => [link(name), ...flowCells(inbound)], "");
+  return rows.length > 0 ? [section("Inbound calls", "from callers with a sidecar or without", shown)] : [];
 }
 
 /** @param {Overview} overview @param {Filter} wanted */
@@ -59,6 +67,7 @@ export function fleetPage({ services, edges, sidecars }, wanted) {
     ),
     mapSection(edges.filter(({ from, to }) => wanted(from, to)), services),
     section("Services", "those in trouble first", table(["Service", "Instances", ...FLOW_TITLES], shown, cells, none)),
+    ...inboundSection(shown),
   ];
 }
 
@@ -96,6 +105,7 @@ export function servicePage({ services, edges, instances }, name, past, wanted) 
       section("Calls a second", "", plot(times, [line("all", "accent", "rate"), line("failed", "bad", "failed")], number)),
     ),
     ...(open.length > 0 ? [section("Open circuits", "other operations are not affected", circuits)] : []),
+    ...inboundSection([service]),
     section("Instances", "", table(titles, shown, cells, "The registry lists none.")),
     mapSection(edges.filter(({ from, to }) => from === name || to === name), services, name),
     section("Callers", "", table(["Caller", ...FLOW_TITLES], callers, ({ from, flow }) => [link(from), ...flowCells(flow)], "None.")),

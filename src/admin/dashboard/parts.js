@@ -3,8 +3,8 @@
 /**
  * @typedef {{rate: number, failed: number, p50: number | null, p99: number | null,
  *   lanes: Record<string, number>, open_circuits: number, open_operations: Record<string, number>,
- *   waits: Record<string, number>, adaptive_limit: number, out: Record<string, number>}} Flow
- * @typedef {{name: string, instances: number | null, up: number | null, flow: Flow}} Service
+ *   waits: Record<string, number>, handovers: Record<string, number>, adaptive_limit: number, out: Record<string, number>}} Flow
+ * @typedef {{name: string, instances: number | null, up: number | null, flow: Flow, inbound: Flow | null}} Service
  * @typedef {{from: string, to: string, flow: Flow}} Edge
  * @typedef {{id: string, address: string, status: string, zone: string | null, lane: string | null,
  *   weight: number, source: string | null, sidecar: boolean, metadata: Record<string, string>}} Instance

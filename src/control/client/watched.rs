@@ -75,18 +75,20 @@ async fn tell_traffic(catalog: Arc<Catalog>, outbox: mpsc::Sender<Kind>) {
             .map(|service| (service.spec.name.clone(), so_far(service)))
             .collect()
     };
-    let (mut before, mut since) = (totals(), Instant::now());
+    let inbound = || catalog.snapshot().own.as_deref().map(inbound_so_far);
+    let (mut before, mut inbound_before, mut since) = (totals(), inbound(), Instant::now());
     loop {
         sleep(TRAFFIC_INTERVAL).await;
-        let now = totals();
+        let (now, inbound_now) = (totals(), inbound());
         let services = now
             .iter()
             .map(|(name, total)| less(total.clone(), before.remove(name).unwrap_or_default()));
         let traffic = proto::Traffic {
             milliseconds: since.elapsed().as_millis() as u32,
             services: services.collect(),
+            inbound: inbound_now.clone().zip(inbound_before).map(|(now, before)| less(now, before)),
         };
-        (before, since) = (now, Instant::now());
+        (before, inbound_before, since) = (now, inbound_now, Instant::now());
         let _ = outbox.send(Kind::Traffic(traffic)).await;
     }
 }
@@ -110,12 +112,22 @@ fn so_far(service: &Service) -> ServiceTraffic {
         waits: waits.map(|(reason, waits)| (reason.as_str().into(), waits.total())).collect(),
         adaptive_limit: view::limit_in_force(service, now),
         out: out.take(MAX_OUT).map(|endpoint| endpoint.instance.address.to_string()).collect(),
+        handovers: BTreeMap::new(),
     }
+}
+
+fn inbound_so_far(own: &Service) -> ServiceTraffic {
+    let handovers = own.metrics.handovers().map(|(cause, count)| (cause.into(), count));
+    ServiceTraffic { handovers: handovers.collect(), ..so_far(own) }
 }
 
 fn less(mut total: ServiceTraffic, before: ServiceTraffic) -> ServiceTraffic {
     let latencies = total.latencies.iter_mut().zip(before.latencies);
-    let maps = [(&mut total.lanes, &before.lanes), (&mut total.waits, &before.waits)];
+    let maps = [
+        (&mut total.lanes, &before.lanes),
+        (&mut total.waits, &before.waits),
+        (&mut total.handovers, &before.handovers),
+    ];
     let named = maps.into_iter().flat_map(|(counts, earlier)| {
         counts.iter_mut().map(|(name, count)| (count, earlier.get(name).copied().unwrap_or(0)))
     });

@@ -18,6 +18,7 @@ struct Flow {
     latencies: [f64; BUCKETS.len() + 1],
     lanes: BTreeMap<String, f64>,
     waits: BTreeMap<String, f64>,
+    handovers: BTreeMap<String, f64>,
     open_circuits: usize,
     /// Each operation, with how many sidecars have its circuit open.
     open_operations: BTreeMap<String, usize>,
@@ -34,9 +35,11 @@ impl Flow {
             .iter_mut()
             .zip(&traffic.latencies)
             .for_each(|(sum, count)| *sum += *count as f64 / seconds);
-        for (rates, counts) in
-            [(&mut self.lanes, &traffic.lanes), (&mut self.waits, &traffic.waits)]
-        {
+        for (rates, counts) in [
+            (&mut self.lanes, &traffic.lanes),
+            (&mut self.waits, &traffic.waits),
+            (&mut self.handovers, &traffic.handovers),
+        ] {
             for (name, count) in counts.iter().filter(|(_, count)| **count > 0) {
                 *rates.entry(name.clone()).or_default() += *count as f64 / seconds;
             }
@@ -60,6 +63,7 @@ impl Flow {
             "open_circuits": self.open_circuits,
             "open_operations": self.open_operations,
             "waits": self.waits,
+            "handovers": self.handovers,
             "adaptive_limit": self.adaptive_limit,
             "out": self.out,
         })
@@ -74,9 +78,13 @@ impl Hub {
         let (mut services, mut edges) =
             (BTreeMap::<String, Flow>::new(), BTreeMap::<_, Flow>::new());
         services.extend(directory.keys().map(|name| (name.to_string(), Flow::default())));
+        let mut inbound = BTreeMap::<String, Flow>::new();
         for session in &sessions {
             let Some(traffic) = session.traffic() else { continue };
             let seconds = f64::from(traffic.milliseconds.max(1)) / 1e3;
+            if let Some(own) = &traffic.inbound {
+                inbound.entry(own.service.clone()).or_default().add(own, seconds);
+            }
             for one in &traffic.services {
                 services.entry(one.service.clone()).or_default().add(one, seconds);
                 edges
@@ -88,7 +96,8 @@ impl Hub {
         let services = services.iter().map(|(name, flow)| {
             let listed = directory.get(name.as_str());
             let up = listed.map(|all| all.iter().filter(|instance| instance.status == Status::Up).count());
-            json!({"name": name, "instances": listed.map(|all| all.len()), "up": up, "flow": flow.to_json()})
+            let inbound = inbound.get(name).map(Flow::to_json);
+            json!({"name": name, "instances": listed.map(|all| all.len()), "up": up, "flow": flow.to_json(), "inbound": inbound})
         });
         let edges = edges
             .iter()

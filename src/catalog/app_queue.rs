@@ -51,12 +51,15 @@ impl AppQueue {
 }
 
 impl Queued {
-    /// `None` if the call is shed.
-    pub async fn wait(mut self) -> Option<Turn> {
+    /// `None` if the call is shed. It leaves as soon as there is a `reason` to.
+    pub async fn wait<E>(mut self, reason: impl Fn() -> Option<E>) -> Result<Option<Turn>, E> {
         loop {
-            match timeout(TICK, &mut self.turn).await {
-                Ok(given) => return given.ok().map(|()| self.queue.turn()),
-                Err(_) => self.queue.0.lock().advance(Instant::now()),
+            let given = timeout(TICK, &mut self.turn).await;
+            let turn = given.map(|given| given.ok().map(|()| self.queue.turn()));
+            match (reason(), turn) {
+                (Some(reason), _) => return Err(reason),
+                (None, Ok(turn)) => return Ok(turn),
+                (None, Err(_)) => self.queue.0.lock().advance(Instant::now()),
             }
         }
     }

@@ -102,7 +102,8 @@ async fn under_overload_calls_are_refused_unsent_and_afterwards_none_is() {
     }
     assert_eq!((worker.seen.get().0.len(), worker.seen.get().1), (served, 1));
     let burst = || all((0..10).map(|_| sidecar.plain("GET", "/").send()).collect::<Vec<_>>());
-    sleep(ms(3100)).await;
+    // The longest span of silence after which calls could still be shed.
+    sleep(ms(4000)).await;
     assert!(burst().await.iter().all(|got| got.status == 200));
 }
 
@@ -138,4 +139,30 @@ async fn a_refusal_that_an_app_only_relays_is_not_taken_for_its_own() {
     let caller = Process::before(&[one.address, other.address], "").await;
     assert_eq!(caller.request("POST", "/svc/").send().await.body, "relayed");
     assert_eq!(one.requests() + other.requests(), 1);
+}
+
+#[tokio::test]
+async fn a_drain_hands_the_queue_over_or_else_leaves_it_to_the_app() {
+    for has_sibling in [true, false] {
+        let fleet = Fleet::start("retry: {wait_for_instance: off}").await;
+        let (worker, other) = (Worker::start(ms(0)).await, App::named("other").await);
+        let [sidecar, sibling] =
+            fleet.join([(&worker.app, "--app-concurrency 1"), (&other, "")]).await;
+        if !has_sibling {
+            sibling.admin_post("/drain", "").await;
+        }
+        let post = || tokio::spawn(sidecar.plain("POST", "/").send());
+        let at_app = post();
+        eventually!(worker.seen.get().0.len() == 1);
+        let queued = post();
+        until_queued(&sidecar, 1).await;
+        sidecar.admin_post("/drain", "").await;
+        eventually!(!has_sibling || queued.is_finished());
+        sleep(ms(200)).await;
+        worker.is_open.set(true);
+        assert_eq!(
+            [at_app.await.unwrap().ok(), queued.await.unwrap().ok()],
+            ["ok", if has_sibling { "other" } else { "ok" }]
+        );
+    }
 }

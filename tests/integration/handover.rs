@@ -261,3 +261,37 @@ async fn a_handover_neither_lends_the_sidecars_identity_nor_loses_a_callers() {
     second.change_rules("services: {orders: {allow: [orders]}}").await;
     assert_eq!(forged("/public/a").send().await.error(), (403, "denied"));
 }
+
+#[tokio::test]
+async fn a_large_body_is_not_lost_to_a_sibling_that_refuses_it() {
+    let (fleet, a, b) = (
+        Fleet::start("balancer: round_robin, outlier: off").await,
+        App::named("a").await,
+        App::echo().await,
+    );
+    let [first, _second] = fleet.join([(&a, ""), (&b, "")]).await;
+    let away = dead();
+    let lingering = fleet.sidecar(away.address, "--register false").await;
+    fleet.list_for_ever(lingering.inbound()).await;
+    first.until_listing(3).await;
+    kill(a).await;
+    let large = "x".repeat(2_000_000);
+    for is_chunked in [false, false, true, true] {
+        let call = first.plain("POST", "/").body(large.clone());
+        let call = if is_chunked { call.header("transfer-encoding", "chunked") } else { call };
+        let seen = call.send().await.json();
+        assert!(seen["body"] == large && seen["headers"]["expect"].is_null());
+    }
+    assert!(lingering.inbound_calls("no_endpoints").await >= 2.0);
+}
+
+#[tokio::test]
+async fn a_call_that_breaks_the_app_is_not_sent_again_and_again_while_it_waits() {
+    let (fleet, app, away) = (Fleet::start("").await, App::resetting().await, dead());
+    let [sidecar] = fleet.join([(&app, "")]).await;
+    fleet.list_for_ever(away.address).await;
+    sidecar.until_listing(2).await;
+    let before = app.connections();
+    assert_eq!(sidecar.plain("GET", "/").send().await.status, 502);
+    assert_eq!(app.connections() - before, 4);
+}

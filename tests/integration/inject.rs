@@ -173,7 +173,8 @@ async fn yaml_that_kubectl_puts_up_with_passes() {
 #[tokio::test]
 async fn a_pod_with_plain_inbound_calls_has_the_time_to_linger_and_its_app_stops_soon() {
     let plain = |more: Value| {
-        let mut all = json!({"outrigger.io/inbound-plain": "true"});
+        let mut all =
+            json!({"outrigger.io/inbound-plain": "true", "outrigger.io/control": "c:15010"});
         all.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
         all
     };
@@ -181,6 +182,7 @@ async fn a_pod_with_plain_inbound_calls_has_the_time_to_linger_and_its_app_stops
         (plain(json!({})), 5, 125),
         (plain(json!({"outrigger.io/linger": "20s", "outrigger.io/app-concurrency": "1"})), 5, 50),
         (plain(json!({"outrigger.io/drain": "35s"})), 35, 125),
+        (json!({"outrigger.io/inbound-plain": "true"}), 35, 125),
         (json!({"outrigger.io/inbound-plain": "false"}), 35, 65),
     ] {
         let (_, output, errors) = inject(serving(json!(null)), annotations, json!({})).await;

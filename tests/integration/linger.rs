@@ -91,15 +91,23 @@ async fn its_own_app_is_stopped_once_a_sibling_takes_the_calls_and_its_last_call
 }
 
 #[tokio::test]
-async fn its_own_app_is_kept_while_it_is_the_only_one() {
+async fn its_own_app_is_kept_while_it_is_the_only_one_in_its_lane() {
     let (fleet, directory, app) =
         (Fleet::start("").await, TempDir::new().unwrap(), App::named("a").await);
     let mut sidecar = supervising(&fleet, &app, "", &directory).await;
+    let gray = App::named("gray").await;
+    let _in_lane = fleet.sidecar(gray.address, "--metadata lane=gray").await;
+    sidecar.until_listing(2).await;
     let load = Load::at(sidecar.inbound(), "/");
     load.carries_on(10).await;
     sidecar.terminate();
     eventually!(sidecar.logged("draining"));
-    load.carries_on(500).await;
+    drop(load);
+    let marked = sidecar.plain("GET", "/").header("x-outrigger-lane", "gray");
+    assert_eq!(marked.send().await.ok(), "gray");
+    sleep(ms(300)).await;
+    let load = Load::at(sidecar.inbound(), "/");
+    load.carries_on(200).await;
     assert!(!directory.path().join("stopped").exists());
     drop(load);
     assert_eq!(sidecar.exit_code().await, Some(0));

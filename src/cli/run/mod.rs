@@ -166,6 +166,9 @@ pub async fn run(settings: Settings, carried: Carried) -> Ended {
     if let Some(App { probe, registration, .. }) = app {
         let (every, timeout) = (settings.health_interval, settings.health_timeout);
         let watch = lifecycle::watch_app(probe, every, timeout, app_status.clone());
+        // Plain calls need no certificate, and one that nobody asked for may never come.
+        let mesh = mesh
+            .filter(|_| !settings.inbound.takes_plain() || settings.identity.mtls == Some(true));
         let can_take_calls = inbound_port.map(|_| can_take_calls(mesh, Arc::clone(&catalog)));
         tokio::spawn(async {
             if let Some(can_take_calls) = can_take_calls {

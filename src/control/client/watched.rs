@@ -69,9 +69,13 @@ async fn relay(id: u64, mut tap: Tap, outbox: mpsc::Sender<Kind>) {
 
 async fn tell_traffic(catalog: Arc<Catalog>, outbox: mpsc::Sender<Kind>) {
     let totals = || -> BTreeMap<_, _> {
+        let is_own =
+            |service: &Service| catalog.local().service.as_ref() == Some(&service.spec.name);
         catalog
             .snapshot()
             .services()
+            // A sidecar follows its own service for the siblings, which is no call.
+            .filter(|service| !is_own(service) || service.metrics.calls.total() > 0)
             .map(|service| (service.spec.name.clone(), so_far(service)))
             .collect()
     };

@@ -19,8 +19,9 @@ use super::{CAPTURE_PORT, USER};
 use crate::document::{Problem, items, scalar};
 
 const USUAL_GRACE_SECONDS: u64 = 30;
-/// How long an app serves on. Sidecars that poll a stock Eureka server need the first. With
-/// `inbound-plain` it only has to end its own calls.
+/// How long an app serves on. Sidecars that poll a stock Eureka server need the first, to hear of
+/// the pod's end or of its successor. With `inbound-plain` and a control plane, which tells of both
+/// at once, the app only has to end its own calls.
 const DRAIN_SECONDS: (u64, u64) = (35, 5);
 
 impl Injector {
@@ -79,8 +80,8 @@ impl Injector {
         let drain = match (wishes.drain, linger) {
             _ if !takes_calls => 0,
             (Some(given), _) => seconds(given),
-            (None, None) => DRAIN_SECONDS.0,
-            (None, Some(_)) => DRAIN_SECONDS.1,
+            (None, Some(_)) if wishes.flag("control").is_some() => DRAIN_SECONDS.1,
+            (None, _) => DRAIN_SECONDS.0,
         };
         keep_serving(&mut pod["spec"], drain, &mut warnings);
         lengthen_grace(&mut pod["spec"], drain.max(linger.unwrap_or(0)));

@@ -124,8 +124,13 @@ impl<'a, R: Reached> Round<'a, R> {
         let context = self.passport.new_span().filter(|_| !call.is_connect());
         let span = context.as_ref().map(|context| context.span);
         let endpoint = &target.endpoints[lease.index()];
-        let hop = (endpoint.is_inbound_port && !call.is_inbound())
-            .then(|| Hop { is_handover: false, if_away: self.if_away(&lease, now) });
+        let hop = match call.handover {
+            // Not every list shows which ports are sidecars', and none may hand it over again.
+            Some(if_away) => Some(Hop { is_handover: true, if_away }),
+            None => endpoint
+                .is_inbound_port
+                .then(|| Hop { is_handover: false, if_away: self.if_away(&lease, now) }),
+        };
         let exchange =
             R::start(Exchange { pool: all.pool, target, endpoint, call, span: context, hop, now });
         self.running[slot] = Some(Attempt { exchange, lease, is_rescue, span });

@@ -20,7 +20,7 @@ const MAX_NAME_SHOWN: usize = 100;
 const OVER_CAPACITY_HINT: &str = "add instances or workers; `outrigger status` shows its capacity";
 const GRPC_MESSAGE: &AsciiSet = &CONTROLS.add(b'%');
 /// On an error: the app never got the call, so the caller's sidecar may send it elsewhere. Without
-/// mutual TLS its value is the call's `Host`, so that one which an app has relayed does not count.
+/// mutual TLS its value is the port's own address, so that one which is relayed can be told apart.
 pub static UNSENT: HeaderName = HeaderName::from_static("x-outrigger-unsent");
 static ERROR: HeaderName = HeaderName::from_static("x-outrigger-error");
 

@@ -13,7 +13,7 @@ use http::{
 };
 use hyper::{body::Incoming, upgrade::OnUpgrade};
 
-use super::{Caller, Grant, Upload, UploadReader, grpc, headers};
+use super::{Caller, Grant, IfAway, Upload, UploadReader, grpc, headers};
 use crate::{
     catalog::{Endpoint, Subject, Target, Turn},
     model::Lane,
@@ -42,6 +42,8 @@ pub struct Call {
     pub grant: Option<Rc<dyn Grant>>,
     /// Its place under `--app-concurrency`, until a response takes that over.
     pub turn: RefCell<Option<Turn>>,
+    /// Set while it is being handed over, to what the sibling is asked.
+    pub handover: Option<IfAway>,
     pub caller: Rc<Caller>,
     /// Whether it is a mirror's.
     pub is_copy: bool,
@@ -87,6 +89,7 @@ impl Call {
             is_copy: false,
             grant: None,
             turn: None.into(),
+            handover: None,
             deadline: is_grpc.then(|| grpc::timeout(&head.headers)).flatten().map(|t| started + t),
             method: head.method,
             headers: head.headers,
@@ -190,7 +193,7 @@ impl Call {
         self.upload.as_ref().map(Upload::last_moved)
     }
 
-    pub fn host<'a>(&'a self, endpoint: &'a Endpoint) -> &'a HeaderValue {
+    fn host<'a>(&'a self, endpoint: &'a Endpoint) -> &'a HeaderValue {
         self.keeps_host
             .then(|| self.headers.get(header::HOST))
             .flatten()
@@ -219,11 +222,16 @@ impl Call {
                 .any(|name| self.headers.contains_key(name))
     }
 
+    /// The sidecar says "continue" as soon as it reads the body, and asks no instance.
+    pub fn meet_expectation(&mut self) {
+        self.headers.remove(header::EXPECT);
+        self.upload.iter().for_each(Upload::stop_holding_back);
+    }
+
     /// Gives its body a `Content-Length`, unless it turns out to be a stream.
     pub async fn buffer_body(&mut self, policy: &Policy) {
+        self.meet_expectation();
         let Some(upload) = &self.upload else { return };
-        // To read the body is to say "continue".
-        self.headers.remove(header::EXPECT);
         if let Some(length) = upload.buffer(policy.buffer_body_bytes).await {
             self.headers.insert(header::CONTENT_LENGTH, length.into());
         }
@@ -254,7 +262,18 @@ impl Call {
                 let chunked = HeaderValue::from_static("chunked");
                 request.headers_mut().entry(header::TRANSFER_ENCODING).or_insert(chunked);
             }
-            upload.await_continue(&mut request);
+            // A sibling must refuse a large body before any of it has been used up.
+            let asks_first = self.handover.is_some()
+                && endpoint.is_inbound_port
+                && !self.stays_replayable(policy);
+            if asks_first {
+                request
+                    .headers_mut()
+                    .insert(header::EXPECT, HeaderValue::from_static("100-continue"));
+            }
+            if asks_first || upload.is_held_back() {
+                upload.await_continue(&mut request);
+            }
         }
         request
     }

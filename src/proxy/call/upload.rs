@@ -106,7 +106,6 @@ impl Upload {
                 None => Poll::Ready(Filled::Stopped),
             })
         };
-        self.0.borrow_mut().holds_back = false;
         let mut filled = timeout(BUFFER_TIMES.0, fill()).await.ok()?;
         let deadline = Instant::now() + BUFFER_TIMES.1;
         while let Filled::Partly = filled {
@@ -134,11 +133,17 @@ impl Upload {
         UploadReader(Some(Box::new(reading)))
     }
 
-    /// If the caller waits for "100 Continue", lets the instance be the one to decide.
+    /// Whether the caller waits for "100 Continue".
+    pub fn is_held_back(&self) -> bool {
+        self.0.borrow().holds_back
+    }
+
+    pub fn stop_holding_back(&self) {
+        self.0.borrow_mut().holds_back = false;
+    }
+
+    /// Keeps the request's body back until the instance says "100 Continue".
     pub fn await_continue(&self, request: &mut Request<UploadReader>) {
-        if !self.0.borrow().holds_back {
-            return;
-        }
         let signal = Arc::new(Notify::new());
         let signalled = Arc::clone(&signal).notified_owned();
         self.0.borrow_mut().go_on = Some(Arc::clone(&signal));

@@ -1,6 +1,6 @@
 //! An instance's response, as far as its head.
 
-use http::Response;
+use http::{HeaderValue, Response};
 use hyper::body::Incoming;
 
 use super::Link;
@@ -35,7 +35,12 @@ impl Answer {
     ) -> Self {
         let (headers, may_be_error) =
             (response.headers(), call.is_grpc || !response.status().is_success());
-        let is_true = |word| endpoint.dial.is_mutual() || word == call.host(endpoint);
+        // A sidecar removes the header where its app has only relayed it. Any other server may not.
+        let is_true = |word: &HeaderValue| {
+            endpoint.dial.is_mutual()
+                || endpoint.is_inbound_port
+                || *word == endpoint.dial.address.to_string()
+        };
         let is_unsent = may_be_error
             && !target.policy.retry.only_unanswered
             && headers.get(&error::UNSENT).is_some_and(is_true);

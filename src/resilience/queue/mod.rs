@@ -16,7 +16,7 @@ use self::backlog::Backlog;
 
 const MAX_WAITING: usize = 1024;
 const LONGEST_WAIT: Duration = Duration::from_secs(60);
-/// Shedding ends after a span of this length in which as many calls found a free place as were shed.
+/// Shedding ends after a span of this length in which no more calls were shed than found a free place.
 const SPAN: Duration = Duration::from_secs(1);
 /// The overload must then be proven again, or callers that return after each refusal would keep it up.
 const LONGEST_SHEDDING: Duration = Duration::from_secs(30);
@@ -41,6 +41,7 @@ struct Waiter<T> {
 struct Shedding {
     began: Instant,
     longest_wait: Duration,
+    last_shed: Instant,
     span_began: Instant,
     /// In this span, the calls that were shed less those that found a free place.
     excess: i64,
@@ -109,18 +110,29 @@ impl<T> Queue<T> {
         if self.shedding.is_none()
             && let Some(longest_wait) = self.backlog.judge(oldest, now)
         {
-            self.shedding = Some(Shedding { began: now, longest_wait, span_began: now, excess: 0 });
+            self.shedding = Some(Shedding {
+                began: now,
+                longest_wait,
+                last_shed: now,
+                span_began: now,
+                excess: 0,
+            });
         }
         let longest = self.shedding.as_ref().map_or(LONGEST_WAIT, |shedding| shedding.longest_wait);
         while self.waiting.pop_front_if(|waiter| waited(waiter) >= longest).is_some() {
-            self.shedding.iter_mut().for_each(|shedding| shedding.excess += 1);
+            if let Some(shedding) = &mut self.shedding {
+                (shedding.excess, shedding.last_shed) = (shedding.excess + 1, now);
+            }
         }
     }
 }
 
 impl Shedding {
     fn is_over(&mut self, now: Instant) -> bool {
-        if now < self.span_began + SPAN.max(self.longest_wait * 4) {
+        let span = SPAN.max(self.longest_wait * 4);
+        if now >= self.last_shed + span {
+            return true;
+        } else if now < self.span_began + span {
             return false;
         }
         self.span_began = now;

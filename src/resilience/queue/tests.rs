@@ -168,3 +168,15 @@ fn shedding_ends_with_the_overload_even_if_some_calls_are_slow() {
         assert!(played.refused.last().is_some_and(|(time, _)| *time < 9000), "{seed}");
     }
 }
+
+#[test]
+fn a_burst_after_an_overload_and_a_pause_is_served_whole() {
+    let mut heavy = random(1, 100.0);
+    let arrivals = &mut |time, open| match time {
+        ..5400 => heavy(time, open),
+        7000 => 50,
+        _ => 0,
+    };
+    let played = Scene { seconds: 9, arrivals, work: &mut |_| 20, patience: PATIENT }.play();
+    assert!(played.refused.last().is_some_and(|(time, _)| *time < 6000));
+}

@@ -4,11 +4,11 @@ use std::{sync::Arc, time::Instant};
 
 use super::{access::Access, pages::Page, peer::Peer};
 use crate::{
-    catalog::{AppQueue, Target, Turn},
+    catalog::{AppQueue, Availability, Target, Turn},
     model::Category,
-    observe::{Passport, Wait},
+    observe::{Handover, Passport, Wait},
     proxy::{
-        call::{Answered, Call, CallError},
+        call::{Answered, Call, CallError, IfAway, Limit},
         pipeline::forward,
     },
 };
@@ -20,6 +20,7 @@ pub struct App<'a> {
     /// Set while the rules have yet to say whether the caller may reach it.
     pub unchecked: Option<&'a Access>,
     pub page: Option<Page>,
+    pub if_away: IfAway,
 }
 
 impl App<'_> {
@@ -58,12 +59,22 @@ impl App<'_> {
         };
         let _waiting =
             (self.target.metrics.begin_wait(Wait::Limit), passport.begin_wait(Wait::Limit));
-        let Some(deadline) = call.deadline else { return queued.wait().await.ok_or_else(busy) };
-        let late =
-            |_| CallError::new(Category::Timeout, self.target, "the call's grpc-timeout passed");
-        tokio::time::timeout_at(deadline.into(), queued.wait())
-            .await
-            .map_err(late)?
-            .ok_or_else(busy)
+        let local = &self.peer.port.app;
+        let may_leave =
+            self.if_away != IfAway::Serve && local.availability() == Availability::Serving;
+        let reason_to_leave = || match local.availability() {
+            _ if call.deadline.is_some_and(|deadline| Instant::now() >= deadline) => {
+                Some(CallError::new(Category::Timeout, self.target, Limit::Callers))
+            }
+            Availability::Away(cause) | Availability::Gone(cause) if may_leave => {
+                Some(self.away(cause))
+            }
+            _ => None,
+        };
+        queued.wait(reason_to_leave).await?.ok_or_else(busy)
+    }
+
+    pub fn away(&self, cause: Handover) -> CallError {
+        CallError::new(Category::NoEndpoints, self.target, format!("its app is {}", cause.as_str()))
     }
 }

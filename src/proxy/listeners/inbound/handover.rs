@@ -11,13 +11,14 @@ use crate::{
     observe::{Handover, Passport},
     proxy::{
         attempts::for_instance,
-        call::{Answered, Call, CallError, Hop, IfAway},
+        call::{Answered, Call, CallError, IfAway},
         pipeline::forward,
     },
     resilience::{Unreached, retry},
 };
 
 const BUSY: Outcome = Outcome::Error(Category::Overloaded);
+const AWAY: Outcome = Outcome::Error(Category::NoEndpoints);
 
 pub struct Placement<'a> {
     pub app: &'a App<'a>,
@@ -57,18 +58,19 @@ impl Placement<'_> {
     ) -> Answered {
         let first = self.round(call, passport, failure, IfAway::Refuse).await;
         let (app, deadline) = (self.app, call.deadline);
-        let catalog = &app.peer.worker.catalog;
-        let is_replayable = Cell::new(call.is_replayable());
-        let cause_in = |answered: &Answered| {
-            answered.as_ref().err()?.unreached().filter(|_| is_replayable.get())
-        };
+        let (catalog, may_go_on) = (&app.peer.worker.catalog, Cell::new(call.is_replayable()));
+        let cause_in =
+            |answered: &Answered| answered.as_ref().err()?.unreached().filter(|_| may_go_on.get());
         let ends_within = |pause| deadline.is_some_and(|at| Instant::now() + pause >= at);
         let again = async |_: &_, passport: &mut Passport| {
             if let Some(siblings) = &catalog.snapshot().siblings {
                 self.siblings = Arc::clone(siblings);
             }
+            // Apps may get the call in two rounds at most, since it may be what breaks them.
+            let was_sent = call.was_sent.take();
             let answered = self.round(call, passport, None, IfAway::Serve).await;
-            is_replayable.set(call.is_replayable());
+            may_go_on.set(call.is_replayable() && !(was_sent && call.was_sent.get()));
+            call.was_sent.update(|is_sent| is_sent || was_sent);
             answered
         };
         for_instance(catalog, app.target, ends_within, passport, first, cause_in, again).await
@@ -115,7 +117,8 @@ impl Placement<'_> {
             Err(error) if self.may_move(call, &error) => error,
             answered => return answered,
         };
-        if let Some(failure) = failure {
+        // A call that only left the app's queue has not had its try.
+        if let Some(failure) = failure.filter(|failure| failure.outcome() != AWAY) {
             return Err(if has_sibling { error } else { failure });
         }
 
@@ -166,21 +169,21 @@ impl Placement<'_> {
             return Err(error.with_unreached(may_fill.then_some(Unreached::Away)));
         }
         self.follow(&resolved, call, passport);
-        // A body that cannot be sent again must not be sent to a refusal.
-        let is_large = call.upload.as_ref().is_some_and(|upload| upload.length().is_some())
-            && !call.stays_replayable(&target.policy);
-        let if_away = if is_large { IfAway::Serve } else { if_away };
-        Hop { is_handover: true, if_away }.write(&mut call.headers);
+        call.handover = Some(if_away);
         let answered = forward(&peer.worker, target, call, passport, Instant::now()).await;
-        Hop::take(&mut call.headers);
+        call.handover = None;
         if answered.as_ref().err().is_none_or(|error| !self.may_move(call, error)) {
             target.metrics.count_handover(cause);
             passport.handed_over(cause);
         }
         if answered.is_ok() {
             self.app.target.end_outage();
+            // Only a call that would have been the app's shows that it can be spared.
             if (cause, if_away) == (Handover::Draining, IfAway::Refuse) {
-                peer.port.app.set_relieved(true);
+                let usual = self.decide(&self.siblings.with_app, call).await.target;
+                if self.is_routed || self.siblings.has_app(&usual) {
+                    peer.port.app.set_relieved(true);
+                }
             }
         }
         with_cookie(answered, resolved)

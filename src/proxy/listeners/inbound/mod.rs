@@ -65,16 +65,17 @@ pub async fn serve(
         }
         _ => return,
     };
-    let peer = |identity| Peer::new((worker, port), (from.ip(), relayed), identity);
+    let peer =
+        |identity, reached| Peer::new((worker, port), (from.ip(), relayed), (identity, reached));
     match opened {
         Opened::Plain(stream) => {
-            let peer = peer(None);
+            let peer = peer(None, stream.stream.local_addr().ok());
             let ending = peer.worker.stopping.run_until_cancelled(peer.rapid_reset.flood());
             server::serve(Socket::plain(stream, permit), &peer, ending).await;
         }
         Opened::Secured(secured) => {
             let (stream, identity) = *secured;
-            Box::pin(serve_secured(peer(Some(identity)), stream, permit)).await;
+            Box::pin(serve_secured(peer(Some(identity), None), stream, permit)).await;
         }
     }
 }

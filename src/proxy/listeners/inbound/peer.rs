@@ -1,6 +1,10 @@
 //! Who is at the other end of an inbound connection, and what the app is told of that.
 
-use std::{net::IpAddr, rc::Rc, sync::Arc};
+use std::{
+    net::{IpAddr, SocketAddr},
+    rc::Rc,
+    sync::Arc,
+};
 
 use http::{HeaderName, HeaderValue, Version, header::HOST};
 
@@ -20,6 +24,8 @@ pub struct Peer {
     /// `None` for a plain caller.
     pub identity: Option<Identity>,
     pub rapid_reset: RapidReset,
+    /// The address that a plain caller has connected to.
+    reached: Option<SocketAddr>,
     /// Its address, if the app is to hear of it.
     address: Option<HeaderValue>,
 }
@@ -29,12 +35,12 @@ impl Peer {
     pub fn new(
         (worker, port): (Rc<Worker>, Arc<Inbound>),
         (from, relayed): (IpAddr, Option<IpAddr>),
-        identity: Option<Identity>,
+        (identity, reached): (Option<Identity>, Option<SocketAddr>),
     ) -> Rc<Self> {
         let ip = relayed.unwrap_or(from).to_canonical();
         let address = ip.to_string().try_into().ok().filter(|_| port.is_plain || relayed.is_some());
         let (caller, rapid_reset) = (worker.caller(ip, 0).into(), RapidReset::default());
-        Rc::new(Self { worker, port, caller, identity, rapid_reset, address })
+        Rc::new(Self { worker, port, caller, identity, rapid_reset, reached, address })
     }
 
     /// Tells the app who calls, and leaves no way for the caller to say otherwise.
@@ -61,6 +67,12 @@ impl Peer {
             call.headers.insert(HOST, host);
         }
         call.keeps_host = true;
+    }
+
+    /// The value of `x-outrigger-unsent`.
+    pub fn unsent_mark(&self) -> HeaderValue {
+        let own = self.reached.map(|own| SocketAddr::new(own.ip().to_canonical(), own.port()));
+        own.and_then(|own| own.to_string().try_into().ok()).unwrap_or(HeaderValue::from(1))
     }
 
     fn is_sibling(&self) -> bool {

@@ -2,7 +2,7 @@
 
 use std::{rc::Rc, sync::Arc, time::Instant};
 
-use http::{HeaderValue, Request, Response, Version, header::HOST};
+use http::{Request, Response, Version};
 use hyper::body::Incoming;
 
 use super::{access::Access, app::App, handover::Placement, peer::Peer};
@@ -55,8 +55,7 @@ impl Handler for Peer {
             Err(error) => {
                 let mut response = error.respond(call.is_grpc);
                 if error.is_local() && !call.was_sent.get() {
-                    let host = call.headers.get(HOST).filter(|_| self.identity.is_none()).cloned();
-                    response.headers_mut().insert(&UNSENT, host.unwrap_or(HeaderValue::from(1)));
+                    response.headers_mut().insert(&UNSENT, self.unsent_mark());
                 }
                 response
             }
@@ -88,7 +87,13 @@ async fn serve(peer: &Rc<Peer>, call: &mut Call, passport: &mut Passport) -> Ans
 
     let checked_path = siblings.as_ref().and_then(|siblings| siblings.health_check_path());
     let page = peer.port.pages.find(&call.method, call.target.path(), checked_path);
-    let app = App { peer, target: &target, unchecked, page };
+    let if_away = match hop.map_or(IfAway::HandOver, |hop| hop.if_away) {
+        _ if page.is_some() || siblings.is_none() => IfAway::Serve,
+        // A handover would lose the identity of a caller that has one.
+        IfAway::HandOver if peer.identity.is_some() => IfAway::Serve,
+        asked => asked,
+    };
+    let app = App { peer, target: &target, unchecked, page, if_away };
     call.grant = Some(access.clone());
     let mut unanswered =
         Unanswered { app: &target, started: call.started, outcome: Some(Outcome::Cancelled) };
@@ -111,7 +116,7 @@ async fn deliver(
     passport: &mut Passport,
     (lane, hop): (Option<Lane>, Option<Hop>),
 ) -> Answered {
-    let (App { peer, target, .. }, mut now) = (*app, call.started);
+    let (App { peer, target, if_away, .. }, mut now) = (*app, call.started);
     let catalog = &peer.worker.catalog;
     let error = |category, cause: &str| CallError::new(category, target, cause);
     if peer.identity.as_ref().is_some_and(|identity| !identity.review(now)) {
@@ -127,6 +132,9 @@ async fn deliver(
     }
     let Some(siblings) = siblings else { return app.serve(call, passport, now).await };
 
+    if hop.is_some_and(|hop| hop.is_handover) {
+        call.meet_expectation();
+    }
     // A caller's own sidecar has buffered what it could.
     let is_untouched = hop.is_none() && peer.identity.is_none();
     if is_untouched && call.upload.as_ref().is_some_and(|upload| upload.length().is_none()) {
@@ -137,11 +145,6 @@ async fn deliver(
         return app.serve(call, passport, now).await;
     }
 
-    // A handover would lose the identity of a caller that has one.
-    let if_away = match (hop.map_or(IfAway::HandOver, |hop| hop.if_away), &peer.identity) {
-        (IfAway::HandOver, Some(_)) => IfAway::Serve,
-        (if_away, _) => if_away,
-    };
     // Any plain caller can claim that its call was routed, and that opens no lane.
     let is_routed = peer.identity.is_some()
         || (hop.is_some() && siblings.app().lane().is_none_or(|own| Some(own) == lane));
@@ -156,7 +159,7 @@ async fn deliver(
         (_, Availability::Serving) => {}
         (IfAway::Serve, Availability::Away(_)) => local.set_relieved(false),
         (_, Availability::Away(cause) | Availability::Gone(cause)) => {
-            return Err(error(Category::NoEndpoints, &format!("its app is {}", cause.as_str())));
+            return Err(app.away(cause));
         }
     }
     local.note_call(now);

@@ -91,9 +91,14 @@ def uneven_work(stage: Stage) -> float:
 def overload(stage: Stage) -> tuple[float, int]:
     """At twice the capacity: the share of it that is served, and the failed calls afterwards."""
     capacity, end = open_loop.capacity(stage.instances, "/work?ms=20"), 2 + SURGE_SECONDS
+    light = len(stage.instances) * 50 / 3
     before, surge, after = (
         Stream(stage.path("/work?ms=20"), per_second, start, stop, patience=1)
-        for per_second, start, stop in ((50, 0, 2), (capacity * 2, 2, end), (50, end, end + 5))
+        for per_second, start, stop in (
+            (light, 0, 2),
+            (capacity * 2, 2, end),
+            (light, end, end + 5),
+        )
     )
     open_loop.run(stage.port, [before, surge, after])
     return surge.served() / (capacity * SURGE_SECONDS), after.failed()

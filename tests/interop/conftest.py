@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from harness import TRAINS, Eureka, Outrigger, Process, Spring
+from harness import PLAIN, TRAINS, Eureka, Outrigger, Process, Spring
 
 HERE = Path(__file__).parent
 
@@ -33,6 +33,11 @@ class Mesh:
         """A sidecar that knows one service, `svc`."""
         service = {"endpoints": [f"127.0.0.1:{port}" for port in ports], **policy}
         return self.sidecar("--rules", self.rules({"services": {"svc": service}}), *flags)
+
+    def in_front_of(self, port, *flags):
+        """A sidecar that takes plain calls for the app on `port`, and knows no registry."""
+        alone = ["--name=svc", f"--app-port={port}", "--register=false", "--fetch=false"]
+        return self.sidecar(*PLAIN, *alone, *flags)
 
     def control(self, *flags):
         return self.own(Outrigger("control", "--listen=0", "--http-listen=0", *flags))

@@ -20,6 +20,7 @@ PATIENCE = 60
 JVM_PATIENCE = 240
 TRAINS = ["2025.0", "2026.0"]
 QUICK = ["--fetch-interval=200ms", "--health-interval=200ms", "--heartbeat-interval=5s"]
+PLAIN = ["--inbound-plain", "--inbound-listen=127.0.0.1:0"]
 
 
 def eventually(condition, patience=PATIENCE, pause=0.05):

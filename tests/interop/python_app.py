@@ -1,7 +1,7 @@
 """An app that knows nothing of the mesh.
 
-A POST to /health sets the status that it reports, /relay?url= fetches that URL, and a path with
-/echo in it gets the request back as JSON.
+A POST to /health sets the status that it reports, /actuator/info has its name, /relay?url= fetches
+that URL, and a path with /echo in it gets the request back as JSON.
 """
 
 import json
@@ -23,6 +23,8 @@ class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         if self.path == "/health":
             self.answer(json.dumps(health), "application/json")
+        elif self.path == "/actuator/info":
+            self.answer(json.dumps({"app": name}), "application/json")
         elif self.path.startswith("/relay?url="):
             self.answer(f"{name} got {http(unquote(self.path.partition('=')[2]))[1]}")
         elif "/echo" in self.path:
@@ -30,6 +32,11 @@ class Handler(BaseHTTPRequestHandler):
             self.answer(json.dumps({"app": name, "path": self.path, "headers": headers}))
         else:
             self.answer(f"{name} {self.path}")
+
+    def do_OPTIONS(self):
+        self.send_response(200 if self.path == "/actuator/info" else 404)
+        self.send_header("Content-Length", "0")
+        self.end_headers()
 
     def do_POST(self):
         body = self.rfile.read(int(self.headers["Content-Length"]))

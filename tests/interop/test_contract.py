@@ -1,7 +1,7 @@
 """What holds for every kind of registry."""
 
 import pytest
-from harness import answers, eventually, http, instances, metric, no_failed_call, serving
+from harness import PLAIN, answers, eventually, http, instances, metric, no_failed_call, serving
 from registries import WRONG, Consul, Dns, EurekaRegistry, Kubernetes, Listed, Nacos, ZooKeeper
 
 GUARDED = [EurekaRegistry, Nacos, Consul, ZooKeeper, Kubernetes]
@@ -90,7 +90,7 @@ def test_wrong_credentials_are_named_as_the_cause_and_never_logged(mesh, kind):
 
 
 @kinds([Nacos, Consul, ZooKeeper])
-def test_a_drain_and_a_killed_sidecar_reach_the_callers(mesh, kind):
+def test_a_drain_a_killed_sidecar_and_an_inbound_port_reach_the_callers(mesh, kind):
     registry = kind(mesh).start()
     caller, member = registry.sidecar(), registry.join("svc")
     eventually(lambda: serving(caller, "svc"))
@@ -101,3 +101,13 @@ def test_a_drain_and_a_killed_sidecar_reach_the_callers(mesh, kind):
     eventually(lambda: serving(caller, "svc"))
     member.sidecar.kill()
     eventually(lambda: not serving(caller, "svc"))
+
+    # With `--inbound-plain` the sidecar's port is listed, and it tells itself from its sibling.
+    pair = [registry.join("plain", *PLAIN, label=label) for label in "ab"]
+    ports = [one.sidecar.address("inbound-listen") for one in pair]
+    for sidecar in [caller, pair[0].sidecar]:
+        eventually(lambda own=sidecar: serving(own, "plain") == set(ports))
+    assert instances(caller, "plain")[ports[0]]["metadata"]["outrigger.inbound.plain"] == "true"
+    assert '"siblings": 1' in http(pair[0].sidecar.url("/status", "admin-listen"))[1]
+    pair[0].app.kill()
+    assert http(f"http://{ports[0]}/") == (200, "b /")

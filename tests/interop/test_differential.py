@@ -1,7 +1,7 @@
 """Real clients call real servers, directly and through sidecars. What each side sees must agree.
 
-`comparable` holds the only differences that may be, which are those that docs/calling.md lists.
-DIFFERENTIAL_SEED gives other mixtures.
+`comparable` holds the only differences that may be, which are those that docs/calling.md and
+docs/inbound.md list. DIFFERENTIAL_SEED gives other mixtures.
 """
 
 import os
@@ -38,7 +38,8 @@ class Fleet:
     """Each server is two services: `NAME` directly, and `NAME-in` behind its own sidecar."""
 
     def __init__(self, mesh):
-        self.pki, self.direct, self.inbound, services = Pki(mesh.directory), {}, {}, {}
+        self.pki, services = Pki(mesh.directory), {}
+        self.direct, self.inbound, self.plain = {}, {}, {}
         for name, command in SERVERS.items():
             words = [str(word).replace("{}", str(mesh.directory)) for word in command]
             port = mesh.own(Process(*words, group=True)).printed(r"127\.0\.0\.1:([1-9]\d*)\s")[1]
@@ -46,6 +47,7 @@ class Fleet:
             own += ["--inbound-listen=127.0.0.1:0", *self.pki.flags(f"{name}-in")]
             self.direct[name] = f"127.0.0.1:{port}"
             self.inbound[name] = mesh.sidecar(*own).address("inbound-listen")
+            self.plain[name] = mesh.in_front_of(port).url("", "inbound-listen")
             services[name] = {"endpoints": [self.direct[name]]}
             services[f"{name}-in"] = {"endpoints": [self.inbound[name]], "mtls": {"required": True}}
         rules = mesh.rules({"services": services})
@@ -69,7 +71,7 @@ def by_name(headers, but):
     return {name: values for name, values in named.items() if name not in HOP_BY_HOP | but}
 
 
-def comparable(result):
+def comparable(case, result):
     """What the client saw, and what the server did."""
     status, headers, body = result
     head, _, echoed = body.partition(b"\n\n")
@@ -84,7 +86,10 @@ def comparable(result):
     # The length is that of an echo, in which `Host` differs.
     has_length = "content-length" in by_name(headers, set())
     client_saw = (status, by_name(headers, {"date", "content-length"}), has_length)
-    return client_saw, (line, by_name(pairs(seen), {"host", "x-forwarded-client-cert"}), echoed)
+    seen = re.sub(rb"(?im)^x-forwarded-for: 127\.0\.0\.1$|, 127\.0\.0\.1$", b"", seen)
+    added = {"host", "x-forwarded-client-cert"}
+    added |= {"content-length"} if case.framing == "chunked" else set()
+    return client_saw, (line, by_name(pairs(seen), added), echoed)
 
 
 def worked(case, result):
@@ -106,13 +111,15 @@ def assert_agree(fleet, client, ways):
         for (name, case, expected), got in zip(wanted, results, strict=True):
             where = f"{case.method} {origin(name)} {case.target[:80]} {case.headers[:4]}"
             assert got, where
-            assert comparable(got) == comparable(expected), where
+            assert comparable(case, got) == comparable(case, expected), where
 
 
 @pytest.mark.parametrize("client", CLIENTS.values(), ids=CLIENTS)
-def test_a_call_through_one_sidecar_or_two_is_as_a_direct_one(fleet, client):
+def test_a_call_through_one_sidecar_or_two_or_a_plain_inbound_port_is_as_a_direct_one(
+    fleet, client
+):
     one, two = (lambda name, end=end: fleet.caller.url(f"/{name}{end}") for end in ["", "-in"])
-    assert_agree(fleet, client, [(client, one), (client, two)])
+    assert_agree(fleet, client, [(client, one), (client, two), (client, fleet.plain.get)])
 
 
 def test_so_is_one_as_a_proxy_request_in_a_tunnel_and_straight_to_the_inbound_port(fleet):

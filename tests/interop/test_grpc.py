@@ -64,13 +64,28 @@ def channel(mesh, servers):
         yield channel
 
 
+@pytest.fixture
+def handed_over(mesh, servers):
+    """A channel to the inbound port of a drained instance."""
+    sibling = mesh.in_front_of(servers[1].port)
+    sibling.printed("the app is UP")
+    rules = mesh.rules({"services": {"svc": {"endpoints": [sibling.address("inbound-listen")]}}})
+    drained = mesh.in_front_of(servers[0].port, "--drained", "--rules", rules)
+    direct = [("grpc.enable_http_proxy", 0)]
+    with grpc.insecure_channel(drained.address("inbound-listen"), direct) as channel:
+        assert channel.unary_unary("/t.T/Unary")(b"") == b"b"
+        yield channel
+
+
 def failure(call):
     with pytest.raises(grpc.RpcError) as raised:
         call()
     return raised.value
 
 
-def test_all_four_kinds_of_call(channel):
+@pytest.mark.parametrize("way", ["channel", "handed_over"])
+def test_all_four_kinds_of_call(request, way):
+    channel = request.getfixturevalue(way)
     _, call = channel.unary_unary("/t.T/Unary").with_call(b"\x00\xff", timeout=50)
     trailers = dict(call.trailing_metadata())
     assert trailers["x-bin"] == b"\x00\xff"

@@ -2,6 +2,7 @@
 
 import json
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -112,6 +113,26 @@ def test_a_rolling_update_under_captured_load_fails_no_call(node, sidecar):
     listed = json.loads(node.get(f"http://{DNS}:8761/eureka/apps/orders", "-Haccept:json"))
     [instance] = listed["application"]["instance"]
     assert (instance["instanceId"], instance["ipAddr"]) == ("new.shop:orders:8000", new.host.ip)
+
+
+@pytest.mark.parametrize("sidecar", ["native", "classic"])
+def test_a_pod_hands_over_until_a_caller_that_has_cached_it_stops(node, sidecar):
+    flags = [f"--control={DNS}:15010", f"--sidecar={sidecar}", "--set=inbound-plain=true"]
+    old, new = (Pod(node, orders(name, *flags)) for name in ["old", "new"])
+    eventually(lambda: old.is_ready() and new.is_ready())
+    eventually(lambda: '"siblings": 1' in old.host.get("http://127.0.0.1:15000/status"))
+    load = node.start(sys.executable, HERE / "pod_load.py", f"http://{old.host.ip}:15006/")
+    load.printed("answer 200 old")
+
+    with ThreadPoolExecutor(1) as pool:
+        terminated = pool.submit(old.terminate)
+        old.running["outrigger"][1].printed("lingering")
+        seen = len(load.lines)
+        eventually(lambda: len(load.lines) > seen + 50)
+        load.kill()
+        assert terminated.result() == {"app": -15, "outrigger": 0}
+    assert {line.split()[2] for line in load.lines[seen:]} == {"new"}
+    assert [line for line in load.lines if not line.startswith("answer 200")] == []
 
 
 def test_only_http_for_a_service_is_taken_and_the_rest_goes_where_it_was_going(mesh, node):

@@ -24,6 +24,7 @@
         <cloud>2025.0.0</cloud>
       </properties>
       <modules>
+        <module>admin</module>
         <module>config-server</module>
         <module>eureka-server</module>
         <module>member</module>

@@ -15,10 +15,12 @@ import org.springframework.web.client.RestTemplate;
 class Routes {
   private final RestTemplate balanced;
   private final Python python;
+  private final Orders orders;
 
-  Routes(RestTemplate balanced, Python python) {
+  Routes(RestTemplate balanced, Python python, Orders orders) {
     this.balanced = balanced;
     this.python = python;
+    this.orders = orders;
   }
 
   @GetMapping("/hello")
@@ -29,6 +31,16 @@ class Routes {
   @GetMapping("/feign")
   String feign(@RequestParam String url) {
     return python.relay(url);
+  }
+
+  @GetMapping("/feign/orders")
+  String getOrders() {
+    return orders.get();
+  }
+
+  @PostMapping("/feign/orders")
+  String postOrders(@RequestBody String body) {
+    return orders.post(body);
   }
 
   @GetMapping("/balanced/{service}")

@@ -12,6 +12,7 @@ from . import (
     faults,
     footprint,
     idle,
+    inbound,
     layout,
     mtls,
     protocols,
@@ -30,6 +31,7 @@ SUITES = (
     "scale",
     "idle",
     "mtls",
+    "inbound",
     "faults",
     "trouble",
     "streams",
@@ -47,7 +49,7 @@ def main() -> None:
     parser.add_argument(
         "--rounds",
         type=int,
-        help="default: 19 for cost, 2 for faults, 3 for footprint, and otherwise 9",
+        help="default: 19 for cost and inbound, 2 for faults, 3 for footprint, and otherwise 9",
     )
     parser.add_argument("--seconds", type=int, default=2, help="length of a round of cost")
     parser.add_argument("--only", nargs="+", choices=PROXIES, default=list(PROXIES))
@@ -76,6 +78,8 @@ def main() -> None:
         idle.run()
     if options.suite in (None, "mtls"):
         cost.run("Mutual TLS", mtls.CHAINS, options.rounds or 9, options.seconds)
+    if options.suite in (None, "inbound"):
+        inbound.run(options.rounds or 19, options.seconds)
     if options.suite in (None, "faults"):
         faults.run(options.only, options.rounds or 2)
     if options.suite in (None, "trouble"):

@@ -1,4 +1,4 @@
-"""A rolling restart on Eureka with its stock timings, seen by two kinds of caller at once."""
+"""A rolling restart on Eureka with its stock timings, seen by three kinds of caller at once."""
 
 import subprocess
 import sys
@@ -6,6 +6,7 @@ import threading
 import time
 from collections import Counter
 from contextlib import ExitStack
+from dataclasses import dataclass
 
 from . import fleet
 from .system import LOAD_CORE, PROXY_CORE, free_port, print_table, serving, wait_until
@@ -14,6 +15,14 @@ INSTANCES = 3
 METHODS = ("GET", "POST")
 # Eureka's cache, a Spring client's fetch and its load balancer's cache, one after the other.
 SETTLING_SECONDS = 30 + 30 + 35
+
+
+@dataclass
+class Instance:
+    process: subprocess.Popen[bytes]
+    # The app's port, and the one in the registry.
+    app: int
+    listed: int
 
 
 class Load:
@@ -40,53 +49,78 @@ class Load:
 
 
 def run() -> None:
+    rows = [row for is_plain in (False, True) for row in restart(is_plain)]
+    print_table(["Instances", "Caller", "Calls", "GETs failed", "POSTs failed"], rows)
+
+
+def restart(is_plain: bool) -> list[list[str]]:
     eureka, through_sidecar, through_spring = free_port(), free_port(), free_port()
     with ExitStack() as stack:
 
-        def start_instance() -> tuple[subprocess.Popen[bytes], int]:
-            port = free_port()
+        def start_instance() -> Instance:
+            port, inbound = free_port(), free_port()
             own = ["--name=orders", f"--app-port={port}", "--health-url=/health"]
+            own += ["--inbound-plain", f"--inbound-listen=127.0.0.1:{inbound}"] if is_plain else []
             app = ["--", sys.executable, "-m", "bench.graceful", str(port)]
-            command = fleet.sidecar(0, eureka, *own, *app)
-            return stack.enter_context(serving(command, LOAD_CORE, port)), port
+            process = stack.enter_context(
+                serving(fleet.sidecar(0, eureka, *own, *app), LOAD_CORE, port)
+            )
+            return Instance(process, port, inbound if is_plain else port)
 
-        def wait_until_listed(port: int) -> None:
-            listed = f'"status":"UP","overriddenStatus":"UNKNOWN","port":{{"$":{port},'
+        def wait_until_listed(instance: Instance) -> None:
+            listed = f'"status":"UP","overriddenStatus":"UNKNOWN","port":{{"$":{instance.listed},'
             wait_until(lambda: listed in fleet.call(eureka, "/eureka/apps")[1], "the listing")
 
         stack.enter_context(serving(fleet.eureka_server(eureka), LOAD_CORE, eureka))
         old = [start_instance() for _ in range(INSTANCES)]
-        for _, port in old:
-            wait_until_listed(port)
+        for instance in old:
+            wait_until_listed(instance)
+        spring = fleet.spring_caller("service", through_spring, eureka)
+        stack.enter_context(serving(spring, PROXY_CORE, through_spring))
+        stack.enter_context(
+            serving(fleet.sidecar(through_sidecar, eureka), PROXY_CORE, through_sidecar)
+        )
         callers = {
-            "outrigger": (fleet.sidecar(through_sidecar, eureka), through_sidecar, "/orders/"),
-            "Spring Cloud LoadBalancer": (
-                fleet.spring_caller("service", through_spring, eureka),
-                through_spring,
-                "/balanced/orders",
-            ),
+            "outrigger": (through_sidecar, "/orders/"),
+            "Spring Cloud LoadBalancer": (through_spring, "/balanced/orders"),
+            "OpenFeign": (through_spring, "/feign/orders"),
         }
-        for command, port, path in callers.values():
-            stack.enter_context(serving(command, PROXY_CORE, port))
+        for port, path in callers.values():
             wait_for_answer(port, path)
 
-        loads = {name: Load(port, path) for name, (_, port, path) in callers.items()}
+        loads = {name: Load(port, path) for name, (port, path) in callers.items()}
         for load in loads.values():
             stack.callback(load.stop)
-        for process, _ in old:
-            wait_until_listed(start_instance()[1])
-            process.terminate()
-            process.wait()
+        for instance in old:
+            wait_until_listed(start_instance())
+            replace(instance)
         time.sleep(SETTLING_SECONDS)
         # Before the new instances are killed.
         for load in loads.values():
             load.stop()
 
-    rows = [
-        [name, str(load.calls.total()), *(str(load.calls[method, False]) for method in METHODS)]
+    flag = "--inbound-plain" if is_plain else "no flag"
+    return [
+        [flag, name, str(load.calls.total()), *(str(load.calls[one, False]) for one in METHODS)]
         for name, load in loads.items()
     ]
-    print_table(["Caller", "Calls", "GETs failed", "POSTs failed"], rows)
+
+
+def replace(instance: Instance) -> None:
+    """Returns once its app has gone. Its sidecar may linger on."""
+    signalled = time.monotonic()
+
+    def tell(what: str) -> None:
+        print(f"{what} {time.monotonic() - signalled:.1f} s after the signal", file=sys.stderr)
+
+    def watch() -> None:
+        instance.process.wait()
+        tell("a sidecar exited")
+
+    instance.process.terminate()
+    threading.Thread(target=watch, daemon=True).start()
+    wait_until(lambda: fleet.call(instance.app, "/health")[0] == 0, "the app's end")
+    tell("an app was gone")
 
 
 def wait_for_answer(port: int, path: str) -> None:

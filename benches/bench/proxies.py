@@ -21,6 +21,19 @@ def outrigger(directory: Path, port: int, upstreams: Sequence[int], tuned: bool)
     return ["outrigger", "run", "--rules", str(rules), *ports]
 
 
+def plain_inbound(port: int, app: int) -> list[str]:
+    own = ["--name=origin", f"--app-port={app}", "--register=false", "--fetch=false"]
+    ports = ["--listen=0", "--admin-listen=0", "--status-listen", str(free_port())]
+    return [
+        "outrigger",
+        "run",
+        "--inbound-plain",
+        f"--inbound-listen=127.0.0.1:{port}",
+        *own,
+        *ports,
+    ]
+
+
 def nginx_with(directory: Path, name: str, http: str) -> list[str]:
     kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
     temporary = " ".join(f"{kind}_temp_path {directory}/{kind};" for kind in kinds)

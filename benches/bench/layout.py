@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from . import cost, protocols, system
-from .proxies import outrigger
+from .proxies import outrigger, plain_inbound
 
 HEAD = "/* Written by `benches/run layout`. A name that is out of date only costs memory. */"
 
@@ -53,6 +53,8 @@ def run() -> None:
                     time.sleep(3)
                     post = ["curl", "--silent", "--data", "x", f"127.0.0.1:{port}/app/"]
                     subprocess.run(post, check=True, capture_output=True)
+        with noting(plain_inbound(port, origin), port, names):
+            cost.load(directory, port, 2)
         with (
             protocols.grpc_origin(directory) as grpc,
             noting(outrigger(directory, port, [grpc], False), port, names),

@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from harness import PLAIN, TRAINS, Eureka, Outrigger, Process, Spring
+from harness import TRAINS, Eureka, Outrigger, Process, Spring, in_front_of
 
 HERE = Path(__file__).parent
 
@@ -35,9 +35,7 @@ class Mesh:
         return self.sidecar("--rules", self.rules({"services": {"svc": service}}), *flags)
 
     def in_front_of(self, port, *flags):
-        """A sidecar that takes plain calls for the app on `port`, and knows no registry."""
-        alone = ["--name=svc", f"--app-port={port}", "--register=false", "--fetch=false"]
-        return self.sidecar(*PLAIN, *alone, *flags)
+        return self.sidecar(*in_front_of(port), *flags)
 
     def control(self, *flags):
         return self.own(Outrigger("control", "--listen=0", "--http-listen=0", *flags))

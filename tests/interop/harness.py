@@ -171,6 +171,11 @@ def spring_client(eureka, name):
     ]
 
 
+def in_front_of(port):
+    """The flags of a sidecar that takes plain calls for the app there, and knows no registry."""
+    return [*PLAIN, "--name=own", f"--app-port={port}", "--register=false", "--fetch=false"]
+
+
 def instances(sidecar, service):
     """What a sidecar knows of a service's instances, by address."""
     status, body = http(sidecar.url(f"/services/{service}", "admin-listen"))

@@ -17,6 +17,7 @@ from harness import (
     Outrigger,
     eventually,
     http,
+    in_front_of,
     lasting_port,
     memory,
     metric,
@@ -163,9 +164,11 @@ def test_slow_heads_get_408_and_an_idle_connection_stays(mesh):
             assert connection.recv(1 << 16).startswith(b"HTTP/1.1 200 ")
 
 
-def test_http2_floods_end_their_connection(mesh):
+@pytest.mark.parametrize("flag", ["listen", "inbound-listen"])
+def test_http2_floods_end_their_connection(mesh, flag):
     hung = socket.create_server(("127.0.0.1", 0), backlog=4096)
-    sidecar = beside(mesh, hung=at(hung.getsockname()[1]))
+    port = hung.getsockname()[1]
+    sidecar = beside(mesh, *in_front_of(port), hung=at(port))
     start = PREFACE + frame(SETTINGS, 0, 0)
 
     def resets(first, count):
@@ -184,7 +187,7 @@ def test_http2_floods_end_their_connection(mesh):
     ]
     with hung, unharmed(sidecar):
         for flood in floods:
-            with connect(sidecar) as connection:
+            with connect(sidecar, flag) as connection:
                 ended = threading.Event()
 
                 def listen(connection=connection, ended=ended):
@@ -225,10 +228,10 @@ def test_an_http2_stream_that_is_never_read_is_cancelled(mesh):
         assert (DATA, 1) in seen and (RESET, 1) in seen
 
 
-def with_256_descriptors(mesh, **services):
+def with_256_descriptors(mesh, *flags, **services):
     ports = ["--listen=0", "--admin-listen=0", "--status-listen=0"]
     rules = mesh.rules({"services": services})
-    return mesh.own(Outrigger("run", *ports, "--rules", rules, under=["prlimit", "-n256"]))
+    return mesh.own(Outrigger("run", *ports, *flags, "--rules", rules, under=["prlimit", "-n256"]))
 
 
 def test_without_descriptors_new_callers_are_refused_and_the_others_served(mesh):
@@ -243,6 +246,16 @@ def test_without_descriptors_new_callers_are_refused_and_the_others_served(mesh)
         assert early.recv(1 << 16).startswith(b"HTTP/1.1 200 ")
         assert metric(sidecar, "outrigger_connections_refused_total") > 200
     eventually(lambda: http(sidecar.url("/svc/"))[0] == 200)
+
+
+def test_plain_inbound_callers_leave_the_app_descriptors_for_its_own_calls(mesh):
+    port = mesh.app().port
+    sidecar = with_256_descriptors(mesh, *in_front_of(port), svc=at(port))
+    with ExitStack() as stack:
+        crowd = [stack.enter_context(connect(sidecar, "inbound-listen")) for _ in range(73)]
+        assert read_all(crowd[-1]).startswith(b"HTTP/1.1 503 ")
+        assert http(sidecar.url("/svc/"))[0] == 200
+    eventually(lambda: http(sidecar.url("/", "inbound-listen"))[0] == 200)
 
 
 def test_a_tunnel_counts_as_a_connection(mesh):

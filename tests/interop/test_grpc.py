@@ -69,7 +69,7 @@ def handed_over(mesh, servers):
     """A channel to the inbound port of a drained instance."""
     sibling = mesh.in_front_of(servers[1].port)
     sibling.printed("the app is UP")
-    rules = mesh.rules({"services": {"svc": {"endpoints": [sibling.address("inbound-listen")]}}})
+    rules = mesh.rules({"services": {"own": {"endpoints": [sibling.address("inbound-listen")]}}})
     drained = mesh.in_front_of(servers[0].port, "--drained", "--rules", rules)
     direct = [("grpc.enable_http_proxy", 0)]
     with grpc.insecure_channel(drained.address("inbound-listen"), direct) as channel:

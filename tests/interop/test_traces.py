@@ -1,6 +1,7 @@
 """Spans, as a real Zipkin stores them and as OpenTelemetry's own Python messages read them."""
 
 import json
+import os
 import queue
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -77,6 +78,26 @@ def test_a_call_and_each_attempt_have_a_span_and_the_last_go_out_at_a_stop(mesh,
     assert seen["traceparent"] == f"00-{TRACE}-{answered.span_id.hex()}-01"
     assert (key, seen["tracestate"]) == ("k", "a=b") and "b3" not in seen
     assert exports.empty() and "hush" not in str(export)
+
+
+def test_a_handover_is_in_the_callers_trace_and_in_a_tap(mesh, collector):
+    flags, exports = collector
+    rules = mesh.rules({"services": {"own": {"endpoints": [f"127.0.0.1:{mesh.app().port}"]}}})
+    sidecar = mesh.in_front_of(1, *flags, "--trace-header=x-key=k", "--drained", "--rules", rules)
+    tap = mesh.own(
+        Process(os.environ["OUTRIGGER"], "tap", "--admin", sidecar.address("admin-listen"))
+    )
+    tap.printed("listening")
+    context = {"traceparent": f"00-{TRACE}-{SPAN}-01"}
+    seen = json.loads(http(sidecar.url("/echo", "inbound-listen"), headers=context)[1])["headers"]
+    tap.printed("=> own  GET /echo .*handover=draining")
+
+    call, attempt = exports.get(timeout=PATIENCE)[0].resource_spans[0].scope_spans[0].spans
+    assert (call.kind, call.parent_span_id.hex()) == (call.SPAN_KIND_SERVER, SPAN)
+    assert {one.key: one.value.string_value for one in call.attributes}[
+        "outrigger.handover"
+    ] == "draining"
+    assert seen["traceparent"] == f"00-{TRACE}-{attempt.span_id.hex()}-01"
 
 
 def test_without_an_exporter_the_context_passes_as_it_came(mesh):

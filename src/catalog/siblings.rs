@@ -110,13 +110,13 @@ fn as_listed(registered: &Instance, listed: Option<&Arc<Instance>>) -> Instance 
 }
 
 /// The caller is anonymous, so the call goes on without a certificate. It also meets no limit,
-/// fallback or default timeout that a call to the app itself would not.
+/// fallback or timeout that a call to the app itself would not.
 fn for_handovers(given: &Policy, own: &Service) -> Arc<Policy> {
     let mut policy = given.clone();
     (policy.mtls.enabled, policy.mtls.required, policy.allow_pinning) = (false, false, false);
     (policy.rate_limit, policy.fallback, policy.filters) = (None, None, None);
     (policy.breaker.force, policy.limits) = (Some(Force::Closed), own.spec.policy.limits);
-    policy.timeout = given.timeout.filter(|_| !given.has_default_timeout);
+    (policy.timeout, policy.retry.per_try_timeout) = (None, None);
     policy.into()
 }
 

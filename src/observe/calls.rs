@@ -32,6 +32,10 @@ impl Calls {
         Outcome::ALL.into_iter().zip(self.outcomes.iter().map(|count| count.load(Relaxed)))
     }
 
+    pub fn count(&self, outcome: Outcome) -> u64 {
+        self.outcomes[outcome.index()].load(Relaxed)
+    }
+
     pub fn total(&self) -> u64 {
         self.outcomes().map(|(_, count)| count).sum()
     }

@@ -87,7 +87,7 @@ async fn under_overload_calls_are_refused_unsent_and_afterwards_none_is() {
     let [sidecar] = fleet.join([(&worker.app, "--app-concurrency 1")]).await;
     let mut calls = Vec::new();
     eventually!({
-        calls.push(tokio::spawn(sidecar.plain("GET", "/").send()));
+        calls.extend([(); 2].map(|()| tokio::spawn(sidecar.plain("GET", "/").send())));
         sidecar.inbound_calls("overloaded").await > 100.0
     });
     let mut served = 0;
@@ -101,6 +101,10 @@ async fn under_overload_calls_are_refused_unsent_and_afterwards_none_is() {
         );
     }
     assert_eq!((worker.seen.get().0.len(), worker.seen.get().1), (served, 1));
+    assert!(
+        sidecar.logged("refusing calls")
+            && sidecar.ask("status").await.1.contains("refused as overloaded")
+    );
     let burst = || all((0..10).map(|_| sidecar.plain("GET", "/").send()).collect::<Vec<_>>());
     // The longest span of silence after which calls could still be shed.
     sleep(ms(4000)).await;

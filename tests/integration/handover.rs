@@ -164,11 +164,19 @@ async fn a_call_is_handed_over_once_and_the_first_sidecar_tries_the_next_sibling
 #[tokio::test]
 async fn a_call_waits_out_the_restart_of_the_only_app() {
     let (fleet, away, app) = (Fleet::start("").await, dead(), App::named("back").await);
-    let sidecar = fleet.sidecar(away.address, "").await;
+    let log = NamedTempFile::new().unwrap();
+    let sidecar =
+        fleet.sidecar(away.address, &format!("--access-log {}", log.path().display())).await;
     let call = tokio::spawn(sidecar.plain("POST", "/").body("x").send());
     eventually!(sidecar.metric("inbound_requests_queued{service=\"orders\"}").await == 1.0);
+    sleep(ms(500)).await;
     let _revived = away.revive(app.address);
     assert_eq!(call.await.unwrap().ok(), "back");
+    let line = || std::fs::read_to_string(&log).unwrap();
+    eventually!(line().ends_with('\n'));
+    let logged: Value = serde_json::from_str(&line()).unwrap();
+    assert_eq!(logged["attempts"].as_array().unwrap().len(), 2, "{logged}");
+    assert!(logged["waited"]["instance"].as_f64().unwrap() > 400.0, "{logged}");
 }
 
 #[tokio::test]
@@ -294,4 +302,20 @@ async fn a_call_that_breaks_the_app_is_not_sent_again_and_again_while_it_waits()
     let before = app.connections();
     assert_eq!(sidecar.plain("GET", "/").send().await.status, 502);
     assert_eq!(app.connections() - before, 4);
+}
+
+#[tokio::test]
+async fn the_limits_that_rules_set_for_callers_do_not_begin_with_a_handover() {
+    let keys = "timeout: 20ms, retry: {per_try_timeout: 10ms}, rate_limit: {per_second: 1}, circuit_breaker: {force: open}";
+    let slow = async |_| {
+        sleep(ms(100)).await;
+        respond(200, "slow")
+    };
+    let (fleet, a, b) = (Fleet::start(keys).await, App::new(slow).await, App::new(slow).await);
+    let [first, _second] = fleet.join([(&a, ""), (&b, "")]).await;
+    assert_eq!(post(&first).await.ok(), "slow");
+    kill(a).await;
+    for _ in 0..3 {
+        assert_eq!(post(&first).await.ok(), "slow");
+    }
 }

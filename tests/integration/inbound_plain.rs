@@ -214,6 +214,7 @@ async fn flags_that_cannot_work_together_say_why() {
     for (flags, expected) in [
         ("--inbound-plain", "needs --name and --app-port"),
         ("--name a --app-port 1 --app-concurrency 1", "needs --inbound-plain or --inbound-listen"),
+        ("--name a --app-port 1 --inbound-listen 0 --app-concurrency 1", "add --inbound-plain"),
         ("--name a --app-port 15006 --inbound-plain", "the same as --app-port"),
         ("--name a --app-port 1 --secure-port 2 --inbound-plain", "prefer --secure-port"),
         ("--name a --app-port 1 --inbound-plain --inbound-protocol tcp", "is for HTTP and gRPC"),

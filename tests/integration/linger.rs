@@ -124,7 +124,8 @@ async fn after_a_crash_it_lingers_only_while_there_is_a_sibling() {
     load.carries_on(10).await;
     std::fs::write(directory.path().join("exit"), "").unwrap();
     eventually!(first.handovers("dead").await > 100.0);
-    load.carries_on(10).await;
+    first.terminate();
+    load.carries_on(100).await;
     second.admin_post("/drain", "").await;
     assert_eq!(first.exit_code().await, Some(7));
 }

@@ -14,7 +14,10 @@ use serde_json::{Value, json};
 
 use self::instance::instance;
 use super::{Catalog, Service, Snapshot, service::Origin};
-use crate::{model::Status, rules};
+use crate::{
+    model::{Category, Outcome, Status},
+    rules,
+};
 
 /// Every service, by name.
 pub fn services(snapshot: &Snapshot) -> Value {
@@ -51,6 +54,7 @@ pub fn inbound(snapshot: &Snapshot) -> Value {
     json!({
         "calls": own.metrics.calls.total(),
         "in_flight": snapshot.inbound_calls(),
+        "overloaded": own.metrics.calls.count(Outcome::Error(Category::Overloaded)),
         "queued": own.metrics.waiting(),
         "siblings": snapshot.siblings.as_ref().map(|siblings| siblings.others.endpoints.len()),
         "handovers": own.metrics.handovers().filter(|(_, count)| *count > 0).collect::<Value>(),

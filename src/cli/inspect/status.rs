@@ -176,6 +176,8 @@ fn inbound(inbound: &Value) -> Option<String> {
     let [calls, in_flight, queued] =
         ["calls", "in_flight", "queued"].map(|key| inbound[key].as_u64());
     let mut line = format!("{} calls so far, {} in flight, {} queued", calls?, in_flight?, queued?);
+    let refused = inbound["overloaded"].as_u64().filter(|count| *count > 0);
+    line.extend(refused.map(|count| format!(", {count} refused as overloaded")));
     line.extend(inbound["siblings"].as_u64().map(|count| format!("; siblings UP: {count}")));
     let causes: Vec<_> =
         pairs(&inbound["handovers"]).map(|(cause, count)| format!("{count} {cause}")).collect();

@@ -30,8 +30,14 @@ pub async fn establish(settings: &Settings) -> Result<Option<(Mesh, SpiffeId)>, 
             Ok(Some((mesh, id)))
         }
         _ => {
-            Err("mutual TLS needs --tls-cert, --tls-key and --tls-ca, or else --name and --control"
-                .into())
+            let inbound = &settings.inbound;
+            let may_mean_plain = inbound.inbound_listen.is_some() && !inbound.inbound_plain;
+            let hint = if may_mean_plain {
+                "; to take plain calls instead, add --inbound-plain"
+            } else {
+                ""
+            };
+            Err(format!("mutual TLS needs --tls-cert, --tls-key and --tls-ca, or else --name and --control{hint}").into())
         }
     }
 }

@@ -22,6 +22,7 @@ use crate::{
 };
 
 const DEFAULT_DRAIN: Duration = Duration::from_secs(10);
+const CRASHED: Availability = Availability::Gone(Handover::Dead);
 
 pub struct Life<'a> {
     pub settings: &'a Settings,
@@ -61,17 +62,25 @@ impl Life<'_> {
             signal = signals.next() => (signal, None),
             () = self.sidecar.quit.cancelled() => (Signal::TERM, None),
             ended = supervise => {
-                self.sidecar.app_status.app().set_availability(Availability::Gone(Handover::Dead));
+                self.sidecar.app_status.app().set_availability(CRASHED);
                 (Signal::TERM, ended.err())
             }
         };
 
         let has_nothing_to_drain = !command.is_empty() && app.is_none();
+        // After a crash it may linger, and the first signal must not cut that short.
+        let has_crashed = self.sidecar.app_status.app().availability() == CRASHED;
+        let second_signal = async {
+            if has_crashed {
+                signals.next().await;
+            }
+            signals.next().await
+        };
         tokio::select! {
             code = self.stop(app.as_ref(), signal, has_nothing_to_drain) => {
                 failure.map_or(Ok(code.into()), |error| Err(format!("cannot start the app: {error}").into()))
             }
-            second = signals.next() => {
+            second = second_signal => {
                 tracing::warn!("a second signal; stopping at once");
                 Ok(ExitCode::from(128 + second.as_raw() as u8))
             }

@@ -35,7 +35,7 @@ pub async fn run<R: Reached>(
     now: Instant,
 ) -> Ending<R> {
     let rounds = Rounds { pool, permit, deadlines, sent: Cell::new(0) };
-    let ending = rounds.run(permit.target(), false, passport, now).await;
+    let ending = rounds.run(permit.target(), deadlines.call.is_waiting, passport, now).await;
     let cause_in = |ending: &Ending<R>| {
         let cause = match ending {
             // A sidecar that sheds calls is there, and more tries would only add to its load.

@@ -44,6 +44,8 @@ pub struct Call {
     pub turn: RefCell<Option<Turn>>,
     /// Set while it is being handed over, to what the sibling is asked.
     pub handover: Option<IfAway>,
+    /// Set once an inbound call waits for the app or a sibling.
+    pub is_waiting: bool,
     pub caller: Rc<Caller>,
     /// Whether it is a mirror's.
     pub is_copy: bool,
@@ -90,6 +92,7 @@ impl Call {
             grant: None,
             turn: None.into(),
             handover: None,
+            is_waiting: false,
             deadline: is_grpc.then(|| grpc::timeout(&head.headers)).flatten().map(|t| started + t),
             method: head.method,
             headers: head.headers,

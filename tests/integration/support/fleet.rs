@@ -84,9 +84,13 @@ impl Process {
     }
 }
 
-/// Closes an app's port and connections, as a kill does.
+/// Closes an app's port and connections, as a kill does. No other test gets the port afterwards.
 pub async fn kill(app: App) {
     let address = app.address;
     drop(app);
     eventually!(TcpStream::connect(address).await.is_err());
+    let socket = tokio::net::TcpSocket::new_v4().unwrap();
+    socket.set_reuseaddr(true).unwrap();
+    socket.bind(address).unwrap();
+    std::mem::forget(socket);
 }

@@ -5,6 +5,7 @@ use std::{sync::Arc, time::Instant};
 use super::{access::Access, pages::Page, peer::Peer};
 use crate::{
     catalog::{AppQueue, Availability, Target, Turn},
+    log_limit,
     model::Category,
     observe::{Handover, Passport, Wait},
     proxy::{
@@ -46,6 +47,9 @@ impl App<'_> {
         now: Instant,
     ) -> Result<Turn, CallError> {
         let busy = || {
+            if log_limit::is_due("app concurrency") {
+                tracing::warn!("refusing calls, as the app gets more than it can serve");
+            }
             CallError::new(
                 Category::Overloaded,
                 self.target,

@@ -57,6 +57,7 @@ impl Placement<'_> {
         failure: Option<CallError>,
     ) -> Answered {
         let first = self.round(call, passport, failure, IfAway::Refuse).await;
+        call.is_waiting = true;
         let (app, deadline) = (self.app, call.deadline);
         let (catalog, may_go_on) = (&app.peer.worker.catalog, Cell::new(call.is_replayable()));
         let cause_in =

@@ -129,7 +129,7 @@ def test_with_both_a_length_and_chunks_nothing_can_be_smuggled(mesh):
     with unharmed(sidecar):
         answer = exchange(sidecar, b"GET /svc/echo HTTP/1.1\r\nHost: a\r\n" + both + hidden)
     assert answer.count(b"HTTP/1.1 ") == 1 and b"smuggled" not in answer
-    assert b'"content-length"' not in answer
+    assert b'"content-length": "0"' in answer and b"chunked" not in answer
 
 
 def test_slow_heads_get_408_and_an_idle_connection_stays(mesh):

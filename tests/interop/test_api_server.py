@@ -139,7 +139,9 @@ def test_a_services_pods_reach_a_sidecar_by_way_of_the_slice_controller(mesh, ap
 def test_a_pod_is_certified_as_its_service_account_and_by_no_other_token(mesh, api):
     resources = install(api, "eureka.embedded=true", *MTLS)
     control, ca = start_control(mesh, api, resources), mesh.directory / "control-ca"
-    # The chart's certificate is for a name that only a cluster's DNS knows.
+    # The chart's certificate is for a name that only a cluster's DNS knows. A start between the
+    # new key and the new certificate would fail.
+    control.address()
     output(os.environ["OUTRIGGER"], "ca", ca, "--control-name=127.0.0.1")
 
     flags = [f"--control-ca={ca}/ca.crt", f"--control=https://{control.address()}"]

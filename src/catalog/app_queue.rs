@@ -37,7 +37,7 @@ impl AppQueue {
     /// `None` if the queue is full.
     pub fn enter(&self, now: Instant) -> Option<Result<Turn, Queued>> {
         let (sender, turn) = oneshot::channel();
-        let entry = self.0.lock().enter(|| sender, now);
+        let entry = self.0.lock().enter(sender, now);
         match entry {
             Entry::Admitted => Some(Ok(self.turn())),
             Entry::Queued(number) => Some(Err(Queued { queue: self.clone(), number, turn })),

@@ -36,6 +36,10 @@ impl KeptSelection {
         }
     }
 
+    pub fn is_subset(&self) -> bool {
+        self.pinned.is_some() || self.metadata.iter().next().is_some()
+    }
+
     /// Why it leaves the instance out, if it does.
     pub fn objection(&self, instance: &Instance) -> Option<String> {
         let selection = self.borrow();

@@ -56,8 +56,7 @@ impl Target {
 
     /// Whether a rule or the call has chosen among the instances of its lane.
     pub fn is_subset(&self) -> bool {
-        let selection = self.selection.borrow();
-        selection.pinned.is_some() || !selection.metadata.is_empty()
+        self.selection.is_subset()
     }
 
     /// Pays for a retry or rescue, if the budget allows one.

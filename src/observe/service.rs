@@ -110,6 +110,11 @@ impl ServiceMetrics {
         Handover::ALL.into_iter().map(Handover::as_str).zip(counts)
     }
 
+    /// Only the causes for which a call has ever been handed over.
+    pub fn handovers_seen(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        self.handovers().filter(|(_, count)| *count > 0)
+    }
+
     pub fn open_connection(self: &Arc<Self>) -> OpenConnection {
         self.count(Event::Connection);
         self.open_connections.fetch_add(1, Relaxed);

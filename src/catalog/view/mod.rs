@@ -57,7 +57,7 @@ pub fn inbound(snapshot: &Snapshot) -> Value {
         "overloaded": own.metrics.calls.count(Outcome::Error(Category::Overloaded)),
         "queued": own.metrics.waiting(),
         "siblings": snapshot.siblings.as_ref().map(|siblings| siblings.others.endpoints.len()),
-        "handovers": own.metrics.handovers().filter(|(_, count)| *count > 0).collect::<Value>(),
+        "handovers": own.metrics.handovers_seen().collect::<Value>(),
     })
 }
 

@@ -79,7 +79,7 @@ async fn tell_traffic(catalog: Arc<Catalog>, outbox: mpsc::Sender<Kind>) {
             .map(|service| (service.spec.name.clone(), so_far(service)))
             .collect()
     };
-    let inbound = || catalog.snapshot().own.as_deref().map(inbound_so_far);
+    let inbound = || catalog.snapshot().own.as_deref().map(so_far);
     let (mut before, mut inbound_before, mut since) = (totals(), inbound(), Instant::now());
     loop {
         sleep(TRAFFIC_INTERVAL).await;
@@ -101,7 +101,7 @@ fn so_far(service: &Service) -> ServiceTraffic {
     let (calls, now) = (&service.metrics.calls, Instant::now());
     let out = service.endpoints.iter().filter(|endpoint| !endpoint.is_in_service(now));
     let circuits = view::Circuits::of(service, now);
-    let waits = service.metrics.waits_seen();
+    let (waits, handovers) = (service.metrics.waits_seen(), service.metrics.handovers_seen());
     ServiceTraffic {
         service: service.spec.name.to_string(),
         failed: calls
@@ -116,13 +116,8 @@ fn so_far(service: &Service) -> ServiceTraffic {
         waits: waits.map(|(reason, waits)| (reason.as_str().into(), waits.total())).collect(),
         adaptive_limit: view::limit_in_force(service, now),
         out: out.take(MAX_OUT).map(|endpoint| endpoint.instance.address.to_string()).collect(),
-        handovers: BTreeMap::new(),
+        handovers: handovers.map(|(cause, count)| (cause.into(), count)).collect(),
     }
-}
-
-fn inbound_so_far(own: &Service) -> ServiceTraffic {
-    let handovers = own.metrics.handovers().map(|(cause, count)| (cause.into(), count));
-    ServiceTraffic { handovers: handovers.collect(), ..so_far(own) }
 }
 
 fn less(mut total: ServiceTraffic, before: ServiceTraffic) -> ServiceTraffic {

@@ -8,7 +8,7 @@ use super::{
 };
 use crate::{
     document::{Problem, items, scalar},
-    model::ServiceName,
+    model::{INBOUND_PORT, ServiceName},
     registry::kubernetes::USUAL_PORTS,
 };
 
@@ -98,6 +98,14 @@ pub fn check_free(pod: &Value, flag: &str, port: u16) -> Result<(), Problem> {
     Err(Problem::new(format_args!(
         "the sidecar needs port {port}; move it with the annotation {PREFIX}{flag}"
     )))
+}
+
+/// The same for the inbound port, which cannot be moved. `annotation` is the one that asks for it.
+pub fn check_inbound_free(pod: &Value, annotation: &str) -> Result<(), Problem> {
+    check_free(pod, annotation, INBOUND_PORT).map_err(|_| {
+        let cause = format!("it needs port {INBOUND_PORT}, which one of the pod's containers has");
+        Problem::at(&format!("annotation {PREFIX}{annotation}"), cause)
+    })
 }
 
 fn main_port(pod: &Value, ports: &[Port], wanted: Option<&str>) -> Result<Option<Port>, Problem> {

@@ -52,9 +52,7 @@ pub fn wire(
                 "the inbound port passes calls to a plain port, and the pod's is https",
             );
         }
-        if app::check_free(pod, "mtls", INBOUND_PORT).is_err() {
-            return refused("it needs port 15006, which one of the pod's containers has");
-        }
+        app::check_inbound_free(pod, "mtls")?;
         wishes.set("inbound-listen", &format!("[::]:{INBOUND_PORT}"));
         wishes.set("inbound-strict", &(wishes.mtls == Mtls::Strict).to_string());
     }

@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     document::{Problem, parse_bool, parse_duration},
-    model::{INBOUND_PORT, LINGER},
+    model::LINGER,
 };
 
 /// For a pod with `inbound-plain`, how long its sidecar may linger. A pod that has no use for the
@@ -36,8 +36,6 @@ pub fn wire_plain(
         }
         return Ok(None);
     }
-    let at = |cause| Problem::at(&format!("annotation {PREFIX}inbound-plain"), cause);
-    app::check_free(pod, "inbound-plain", INBOUND_PORT)
-        .map_err(|_| at("it needs port 15006, which one of the pod's containers has"))?;
+    app::check_inbound_free(pod, "inbound-plain")?;
     Ok(Some(wishes.flag("linger").and_then(|time| parse_duration(time).ok()).unwrap_or(LINGER)))
 }

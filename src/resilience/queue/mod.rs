@@ -61,7 +61,7 @@ impl<T> Queue<T> {
         Self { limit, active: 0, waiting, next_number: 0, backlog, shedding: None }
     }
 
-    pub fn enter(&mut self, call: impl FnOnce() -> T, now: Instant) -> Entry {
+    pub fn enter(&mut self, call: T, now: Instant) -> Entry {
         if self.active < self.limit {
             (self.active, self.backlog) = (self.active + 1, Backlog::new(now));
             self.shedding.iter_mut().for_each(|shedding| shedding.excess -= 1);
@@ -76,7 +76,7 @@ impl<T> Queue<T> {
             self.waiting.pop_front();
         }
         self.next_number += 1;
-        self.waiting.push_back(Waiter { number: self.next_number, since: now, call: call() });
+        self.waiting.push_back(Waiter { number: self.next_number, since: now, call });
         Entry::Queued(self.next_number)
     }
 

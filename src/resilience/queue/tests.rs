@@ -39,7 +39,7 @@ impl Scene<'_> {
                 waiting.iter().position(began).map(|position| waiting.remove(position));
             }
             for _ in 0..(self.arrivals)(time, waiting.len() + usize::from(running.is_some())) {
-                match queue.enter(|| time, now) {
+                match queue.enter(time, now) {
                     Entry::Admitted => {
                         assert!(running.replace((time, time + (self.work)(time))).is_none())
                     }

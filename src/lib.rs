@@ -15,6 +15,7 @@ mod drip;
 #[cfg(any(fuzzing, test))]
 pub mod fuzz;
 mod health;
+mod joined;
 mod kube;
 mod lifecycle;
 mod log_limit;

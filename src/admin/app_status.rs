@@ -28,22 +28,23 @@ pub fn routes() -> Router<Sidecar> {
 }
 
 async fn shown(sidecar: &Sidecar) -> Value {
-    show(sidecar, sidecar.app_status.refreshed().await)
+    show(sidecar.app_status.refreshed().await)
 }
 
 /// The first two keys are those of Spring's endpoint.
-pub fn show(sidecar: &Sidecar, facts: Facts) -> Value {
+pub fn show(facts: Facts) -> Value {
     let status_override = facts.places.iter().find_map(|place| place.listed?.status_override);
     let places = facts.places.iter().map(|place| {
         let shown =
             json!({"status": place.listed.map(|listed| listed.status), "error": place.error});
         (place.back_end.as_str(), shown)
     });
+    let registration = facts.registration.as_ref().filter(|_| !facts.places.is_empty());
     json!({
         "status": facts.effective(),
         "overriddenStatus": status_override.unwrap_or(Status::Unknown),
-        "instanceId": sidecar.instance_id,
-        "health": facts.health,
+        "instanceId": registration.map(|app| &app.id),
+        "health": facts.health(),
         "held": facts.hold,
         "registered": facts.places.iter().any(|place| place.listed.is_some()),
         "error": facts.error(),

@@ -77,7 +77,7 @@ async fn hosts(State(sidecar): State<Sidecar>, Path(name): Path<String>) -> Resp
 async fn status(State(sidecar): State<Sidecar>) -> Response {
     let (catalog, snapshot) = (&sidecar.catalog, sidecar.catalog.snapshot());
     let app = catalog.local().service.as_ref().map(|name| {
-        let mut shown = app_status::show(&sidecar, sidecar.app_status.facts());
+        let mut shown = app_status::show(sidecar.app_status.facts());
         shown["name"] = name.as_str().into();
         shown
     });

@@ -21,8 +21,6 @@ pub struct Sidecar {
     pub app_status: AppStatus,
     /// Cancelled by `/quit`.
     pub quit: CancellationToken,
-    /// Set if the app is registered.
-    pub instance_id: Option<String>,
     pub info: Arc<Value>,
     /// Why there is no stream from the control plane.
     pub control_error: Arc<parking_lot::Mutex<Option<String>>>,

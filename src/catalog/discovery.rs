@@ -1,14 +1,14 @@
 //! Instances, from the control plane while it supplies them and from the registry otherwise.
 
 use std::{
-    collections::{BTreeSet, HashMap, HashSet},
+    collections::{HashMap, HashSet},
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use super::{Catalog, Snapshot, service::Origin};
 use crate::{
-    model::{Directory, Instances, ServiceName},
+    model::{Directory, Instances, Offered, ServiceName},
     registry::{Fetched, RegistryCache},
 };
 
@@ -40,7 +40,7 @@ impl Catalog {
 
     /// Takes the names that the control plane offers. From then on it supplies the instances, of
     /// the services in [`Snapshot::interests`] only.
-    pub fn set_offered(&self, names: Arc<BTreeSet<ServiceName>>) {
+    pub fn set_offered(&self, names: Arc<Offered>) {
         self.change_cache(|next, cache| {
             (next.streamed, next.awaited.registry, next.offered) = (true, false, names);
             cache.retain(|name| next.active(name.as_str()).is_some());

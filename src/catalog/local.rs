@@ -2,6 +2,7 @@
 
 use crate::{
     model::{Instance, Lane, ServiceName},
+    rules::Pattern,
     tls::Mesh,
 };
 
@@ -16,4 +17,6 @@ pub struct Local {
     pub mesh: Option<Mesh>,
     /// Where the app takes the calls that come in, if any do.
     pub app: Option<Instance>,
+    /// The services whose real instances the app is shown.
+    pub pass_through: Vec<Pattern>,
 }

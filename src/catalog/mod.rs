@@ -21,6 +21,7 @@ mod resolve;
 mod scope;
 mod selection;
 mod service;
+mod shown;
 mod siblings;
 #[cfg(test)]
 mod simulation;
@@ -71,7 +72,6 @@ pub struct Catalog {
     cache: Mutex<RegistryCache>,
     layers: Mutex<Layers>,
     changes: watch::Sender<()>,
-    local: Arc<Local>,
     pub trace_lanes: TraceLanes,
     started_up: Instant,
     /// When a source last vouched for the instances; `None` if there is no source.
@@ -80,13 +80,11 @@ pub struct Catalog {
 
 impl Catalog {
     pub fn new(local: Local, awaited: Awaited) -> Arc<Self> {
-        let local = Arc::new(local);
         Arc::new(Self {
-            snapshot: ArcSwap::from_pointee(Snapshot::new(Arc::clone(&local), awaited)),
+            snapshot: ArcSwap::from_pointee(Snapshot::new(local.into(), awaited)),
             cache: Mutex::default(),
             layers: Mutex::default(),
             changes: watch::Sender::new(()),
-            local,
             trace_lanes: TraceLanes::default(),
             started_up: Instant::now() + START_UP,
             confirmed: Mutex::new(awaited.any().then(Instant::now)),
@@ -97,8 +95,8 @@ impl Catalog {
         self.snapshot.load()
     }
 
-    pub fn local(&self) -> &Local {
-        &self.local
+    pub fn local(&self) -> Arc<Local> {
+        Arc::clone(&self.snapshot().local)
     }
 
     /// Signals each new snapshot.
@@ -151,9 +149,9 @@ impl Catalog {
         }
     }
 
-    /// From now on, the snapshot has the siblings of the app, which is registered as `instance`.
-    pub fn follow_siblings(&self, instance: Instance) {
-        self.update(|next, _| next.follow_siblings(instance));
+    /// Describes the app anew. With the instance that it is `registered` as, its siblings are followed.
+    pub fn set_local(&self, local: Local, registered: Option<Instance>) {
+        self.update(|next, _| next.set_local(local, registered));
     }
 
     /// Puts one source's rules in force, or reports why not and keeps those that are.

@@ -48,13 +48,13 @@ impl Catalog {
         let in_mesh = spec.origin != Origin::External;
         let in_trace = || self.trace_lanes.recall(facts.headers, std::time::Instant::now);
         let lane = in_mesh
-            .then(|| facts.lane().or_else(in_trace).or_else(|| self.local.lane.clone()))
+            .then(|| facts.lane().or_else(in_trace).or_else(|| service.local.lane.clone()))
             .flatten();
         if (lane.is_none() && service.is_unrouted()) || !in_mesh || spec.blocked {
             let target = Arc::clone(service.whole());
             return Resolved { target, lane: None, cookie: None, route: None, left_lane: false };
         }
-        Box::pin(self.follow_routes(service, facts, lane, self.local.service.as_ref())).await
+        Box::pin(self.follow_routes(service, facts, lane, service.local.service.as_ref())).await
     }
 
     /// For a call that has come in. Its caller has no name, and its lane is only what it carries.

@@ -54,7 +54,7 @@ pub struct Service {
     /// The lanes in which it has an instance that takes calls.
     pub(super) lanes: HashSet<Lane>,
     pub(super) scopes: Arc<Scopes>,
-    local: Arc<Local>,
+    pub(super) local: Arc<Local>,
     whole: OnceLock<Arc<Target>>,
     /// Callers pass only selections made of rules and of values that instances have.
     targets: Mutex<foldhash::HashMap<(usize, OwnState, u64), Arc<Target>>>,
@@ -117,10 +117,11 @@ impl Service {
         }
     }
 
-    pub(super) fn is_built_from(&self, new: &Spec) -> bool {
+    pub(super) fn is_built_from(&self, new: &Spec, local: &Arc<Local>) -> bool {
         let old = &self.spec;
         (old.origin, old.blocked) == (new.origin, new.blocked)
             && old.name == new.name
+            && Arc::ptr_eq(&self.local, local)
             && (Arc::ptr_eq(&old.policy, &new.policy) || old.policy == new.policy)
             && (Arc::ptr_eq(&old.routes, &new.routes) || old.routes.len() + new.routes.len() == 0)
             && Instance::all_same(&old.instances, &new.instances)

@@ -32,7 +32,8 @@ impl Siblings {
         local: &Arc<Local>,
     ) -> Arc<Self> {
         let same_rules = old.filter(|old| Arc::ptr_eq(&old.source.0, rules));
-        if let Some(old) = same_rules.filter(|old| Instance::all_same(&old.source.1, &listed)) {
+        let same_app = same_rules.filter(|old| Arc::ptr_eq(&old.others.local, local));
+        if let Some(old) = same_app.filter(|old| Instance::all_same(&old.source.1, &listed)) {
             return Arc::clone(old);
         }
         let (policy, routes) = match same_rules.map(|old| &old.others.spec) {

@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     document,
-    model::{Address, Directory, Instance, Instances, Metadata, ServiceName},
+    model::{Address, Directory, Instance, Instances, Metadata, Offered, ServiceName},
     rules::Rules,
 };
 
@@ -68,8 +68,8 @@ pub struct Snapshot {
     /// Whether the control plane is supplying the instances.
     pub streamed: bool,
     /// The services that it has to offer.
-    pub(super) offered: Arc<BTreeSet<ServiceName>>,
-    local: Arc<Local>,
+    pub(super) offered: Arc<Offered>,
+    pub local: Arc<Local>,
     /// The local app, if calls come in for it.
     pub own: Option<Arc<Service>>,
     /// Set if plain calls come in, which may be handed over.
@@ -129,7 +129,7 @@ impl Snapshot {
     }
 
     fn listed_names(&self) -> impl Iterator<Item = &ServiceName> {
-        self.rules.services.keys().chain(self.directory.keys()).chain(&*self.offered)
+        self.rules.services.keys().chain(self.directory.keys()).chain(self.offered.keys())
     }
 
     /// The services in use whose instances come from discovery.
@@ -169,7 +169,7 @@ impl Snapshot {
     pub(super) fn knows(&self, name: &str) -> bool {
         self.directory.contains_key(name)
             || self.rules.services.contains_key(name)
-            || self.offered.contains(name)
+            || self.offered.contains_key(name)
     }
 
     pub fn has_several_ports(&self, name: &str) -> bool {
@@ -179,6 +179,12 @@ impl Snapshot {
     /// Whether a caller that uses this name reaches a service.
     pub fn can_be_named(&self, name: &str) -> bool {
         (self.knows(name) || self.active.contains_key(name)) && !self.rules.hides(name)
+    }
+
+    /// Whether the app is shown its real instances, which is never a way around a rule that bars it.
+    pub fn passes_through(&self, name: &str) -> bool {
+        self.local.pass_through.iter().any(|pattern| pattern.matches(name))
+            && !(self.rules.hides(name) || self.rules.blocks(name))
     }
 
     pub(super) fn lists_external(&self, address: &Address) -> bool {
@@ -227,22 +233,27 @@ impl Snapshot {
 
     pub(super) fn set_directory(&mut self, directory: Arc<Directory>) {
         self.directory = directory;
-        let names = self.directory.keys().chain(&*self.offered);
+        let names = self.directory.keys().chain(self.offered.keys());
         self.with_ports = Arc::new(
             names.filter_map(|name| Some(name.as_str().split_once(':')?.0.into())).collect(),
         );
         self.rebuild();
     }
 
-    pub(super) fn follow_siblings(&mut self, registered: Instance) {
-        self.registered = Some(registered.into());
-        self.rebuild_siblings();
+    pub(super) fn set_local(&mut self, local: Local, registered: Option<Instance>) {
+        if local.service != self.local.service {
+            (self.own, self.siblings) = (None, None);
+        }
+        (self.local, self.registered) = (local.into(), registered.map(Arc::new));
+        self.rebuild_own();
+        self.rebuild();
     }
 
     /// Whether it is followed even while nobody calls it.
     pub(super) fn is_kept(&self, Service { spec, .. }: &Service) -> bool {
         let is_own = self.siblings.is_some() && self.local.service.as_ref() == Some(&spec.name);
-        is_own || spec.policy.warm || spec.policy.health_check.is_some()
+        let has_work = spec.policy.warm || spec.policy.health_check.is_some();
+        is_own || has_work || self.passes_through(spec.name.as_str())
     }
 
     fn rebuild_siblings(&mut self) {
@@ -284,12 +295,19 @@ impl Snapshot {
                 self.activate(name.as_str());
             }
         }
+        if !self.local.pass_through.is_empty() {
+            for name in Arc::clone(&self.offered).keys() {
+                if !self.active.contains_key(name) && self.passes_through(name.as_str()) {
+                    self.activate(name.as_str());
+                }
+            }
+        }
         self.rebuild_siblings();
     }
 
     fn build(&self, spec: Spec, old: Option<&Arc<Service>>) -> Arc<Service> {
         match old {
-            Some(old) if old.is_built_from(&spec) => Arc::clone(old),
+            Some(old) if old.is_built_from(&spec, &self.local) => Arc::clone(old),
             _ => {
                 // Hosts that match one pattern are counted together.
                 let is_kin = |other: &&Arc<Service>| other.spec.name == spec.name;
@@ -307,14 +325,14 @@ impl Snapshot {
         }
     }
 
-    fn spec(&self, name: &str) -> Option<Spec> {
+    pub(super) fn spec(&self, name: &str) -> Option<Spec> {
         let listed = self.rules.services.get_key_value(name);
         let fixed = listed.and_then(|(name, rules)| Some((name, rules.endpoints.as_ref()?)));
         let (name, origin, instances) = match (fixed, self.directory.get_key_value(name)) {
             (Some((name, instances)), _) => (name, Origin::Rules, Arc::clone(instances)),
             (None, Some((name, instances))) => (name, Origin::Registry, Arc::clone(instances)),
-            (None, None) => match self.offered.get(name) {
-                Some(name) => (name, Origin::Pending, Arc::default()),
+            (None, None) => match self.offered.get_key_value(name) {
+                Some((name, _)) => (name, Origin::Pending, Arc::default()),
                 None => (listed?.0, Origin::Rules, Arc::default()),
             },
         };

@@ -14,12 +14,18 @@ const MAX_DESCRIPTORS: u64 = 1 << 18;
 
 /// Binds the address that `--flag` gave, or says what to do about it.
 pub fn bind(flag: &str, address: SocketAddr) -> Result<TcpListener, String> {
-    let listen = || {
-        let listener = quietly(address)?;
-        tracing::info!(flag, address = %listener.local_addr()?, "listening");
-        Ok(listener)
-    };
-    listen().map_err(|error: io::Error| match error.kind() {
+    let listen = || quietly(address).and_then(|listener| Ok((listener.local_addr()?, listener)));
+    bind_as(flag, address, listen).map(|(_, listener)| listener)
+}
+
+/// The same by way of `listen`, which also returns the address that it got.
+pub fn bind_as<T>(
+    flag: &str,
+    address: SocketAddr,
+    listen: impl FnOnce() -> io::Result<(SocketAddr, T)>,
+) -> Result<(SocketAddr, T), String> {
+    let bound = listen().inspect(|(address, _)| tracing::info!(flag, %address, "listening"));
+    bound.map_err(|error| match error.kind() {
         io::ErrorKind::AddrInUse => {
             format!(
                 "port {} is taken on {}; free it, or choose another with --{flag}",
@@ -59,6 +65,19 @@ pub fn quietly(address: SocketAddr) -> io::Result<TcpListener> {
             socket => socket?,
         },
     };
+    listen(socket, address)
+}
+
+/// Other hosts cannot connect, whatever the address. Linux before 5.7 lets only root ask for that, so
+/// whoever accepts must also look at the address that was dialled.
+pub fn on_loopback_device(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = TcpSocket::new_v4()?;
+    #[cfg(target_os = "linux")]
+    let _ = socket.bind_device(Some(b"lo"));
+    listen(socket, address)
+}
+
+fn listen(socket: TcpSocket, address: SocketAddr) -> io::Result<TcpListener> {
     socket.set_reuseaddr(true)?;
     socket.bind(address)?;
     socket.listen(BACKLOG)?.into_std()

@@ -15,7 +15,7 @@ use crate::{
 pub(super) type Ended = Result<ExitCode, Box<dyn Error>>;
 
 /// The flags that every long-running command has.
-#[derive(Args)]
+#[derive(Args, Clone)]
 #[command(next_help_heading = "General")]
 pub(super) struct Common {
     /// A YAML or JSON file of these flags. Each is also OUTRIGGER_<FLAG> in the environment. A

@@ -166,7 +166,7 @@ pub async fn run(settings: Settings) -> Ended {
     // The fleet may have good rules from before this start.
     let rules = watched.as_ref().and_then(Watched::blank).map_or(Ok(rules), Err);
     let registries =
-        settings.registries.open(settings.zone.as_deref(), None, settings.fetch_interval);
+        settings.registries.open(settings.zone.as_deref(), None, settings.fetch_interval, true);
     let (Registries { eureka: cluster, .. }, mut feeds) = registries.await?;
     if settings.embedded_registry && cluster.is_some() {
         return Err("--embedded-registry stands in for Eureka, so give one or the other".into());

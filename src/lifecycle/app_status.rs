@@ -1,4 +1,4 @@
-//! Where the app stands: what its checks, an operator and the registries each say of it.
+//! Where the app stands: what its checks, the app itself, an operator and the registries each say of it.
 
 use std::{
     sync::Arc,
@@ -11,7 +11,7 @@ use crate::{
     catalog::{Availability, LocalApp},
     model::{BackEnd, Stamped, Status, unix_millis},
     observe::Handover,
-    registry::Listed,
+    registry::{Listed, Registration},
 };
 
 /// Enough to pass over one hung server.
@@ -19,7 +19,12 @@ const ANSWER_TIME: Duration = Duration::from_secs(8);
 
 #[derive(Clone, Debug)]
 pub struct Facts {
-    pub health: Status,
+    /// `None` while there is no app to check.
+    pub checked: Option<Status>,
+    /// What an app that has joined says of itself. It is UP for any other.
+    pub reported: Status,
+    /// How the app was last described, whether or not it is in a registry now.
+    pub registration: Option<Arc<Registration>>,
     /// What an operator has told this sidecar to publish whatever the checks say.
     pub hold: Option<Status>,
     /// Since when callers could have known of that.
@@ -56,9 +61,19 @@ impl Place {
 }
 
 impl Facts {
+    /// UP only if both the app and its checks say so.
+    pub fn health(&self) -> Status {
+        if self.reported == Status::Up { self.checked.unwrap_or(Status::Up) } else { self.reported }
+    }
+
+    /// Whether a registry that was told `other` has nothing to learn.
+    pub(super) fn publishes_as(&self, other: &Self) -> bool {
+        self.wanted() == other.wanted() && self.registration == other.registration
+    }
+
     /// The status that the sidecar publishes.
     pub fn wanted(&self) -> Status {
-        if self.is_stopping { Status::Down } else { self.hold.unwrap_or(self.health) }
+        if self.is_stopping { Status::Down } else { self.hold.unwrap_or(self.health()) }
     }
 
     /// The status that callers see, as far as is known.
@@ -92,7 +107,7 @@ impl Facts {
     }
 
     fn availability(&self) -> Availability {
-        Availability::Away(match self.health {
+        Availability::Away(match self.health() {
             _ if self.is_draining() || self.pinned().is_some_and(|pinned| pinned != Status::Up) => {
                 Handover::Draining
             }
@@ -114,19 +129,20 @@ struct Channels {
 }
 
 impl AppStatus {
-    pub fn new(health: Status, registries: &[BackEnd], app: Arc<LocalApp>) -> Self {
-        let places = registries.iter().map(|&back_end| Place { back_end, ..Place::default() });
+    pub fn new(app: Arc<LocalApp>) -> Self {
         let facts = Facts {
-            health,
+            checked: None,
+            reported: Status::Up,
+            registration: None,
             hold: None,
             drained_since: None,
             is_stopping: false,
-            places: places.collect(),
+            places: Vec::new(),
             asked: 0,
             held_by: 0,
         };
         app.set_availability(facts.availability());
-        let status = watch::Sender::new(Stamped::now(health));
+        let status = watch::Sender::new(Stamped::now(facts.wanted()));
         Self(Arc::new(Channels { facts: watch::Sender::new(facts), status, app }))
     }
 
@@ -143,9 +159,31 @@ impl AppStatus {
         self.0.status.subscribe()
     }
 
-    /// Publishes `status` until told otherwise.
-    pub fn hold(&self, status: Status) {
+    /// Publishes `status` until told otherwise. Returns what [`Self::release`] takes.
+    pub fn hold(&self, status: Status) -> u64 {
         self.change(|facts| facts.set_hold(status));
+        self.facts().held_by
+    }
+
+    /// Ends that hold, unless another has replaced it.
+    pub fn release(&self, hold: u64) {
+        if self.facts().held_by == hold {
+            self.hold(Status::Up);
+        }
+    }
+
+    pub fn report(&self, status: Status) {
+        self.change(|facts| facts.reported = status);
+    }
+
+    pub fn describe(&self, registration: Registration) {
+        self.change(|facts| facts.registration = Some(registration.into()));
+    }
+
+    /// No lease may be kept while they change.
+    pub fn set_places(&self, registries: &[BackEnd]) {
+        let places = registries.iter().map(|&back_end| Place { back_end, ..Place::default() });
+        self.change(|facts| facts.places = places.collect());
     }
 
     pub fn stop(&self) {
@@ -191,6 +229,10 @@ impl AppStatus {
             }
             is_change
         });
+        if facts.checked.is_some() {
+            let is_up = facts.health() == Status::Up && !facts.is_stopping;
+            metrics::gauge!("outrigger_app_up").set(u8::from(is_up));
+        }
         let is_overridden = facts.hold.is_some() || facts.pinned().is_some();
         metrics::gauge!("outrigger_app_overridden").set(u8::from(is_overridden));
     }

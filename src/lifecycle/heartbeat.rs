@@ -1,6 +1,6 @@
 //! Keeping a registry's record of the app true.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::sync::CancellationToken;
@@ -28,14 +28,18 @@ pub async fn stay_registered(
     let mut backoff = registry::backoff(heartbeat);
     let name = app_status.facts().places[place].back_end.as_str();
     let mut beating = Heartbeat { registry, place, name, app_status: &app_status, published: None };
-    let mut renewal = Instant::now();
+    let (mut renewal, mut described) = (Instant::now(), app_status.facts().registration);
     loop {
         let facts = app_status.facts();
+        if let Some(app) = facts.registration.as_ref().filter(|_| facts.registration != described) {
+            beating.registry.describe(app);
+            (beating.published, described) = (None, Some(Arc::clone(app)));
+        }
         let renew = Instant::now() >= renewal || facts.asked > facts.places[place].answered;
         // `leaving` does not cut this short, or the cancel could overtake a registration.
         let result = tokio::select! {
             result = beating.update(&facts, renew) => result,
-            () = app_status.until(|now| now.wanted() != facts.wanted()) => continue,
+            () = app_status.until(|now| !now.publishes_as(&facts)) => continue,
         };
         let error = result.err().map(|Error(error)| error);
         if let Some(error) = &error {
@@ -56,7 +60,7 @@ pub async fn stay_registered(
         });
         tokio::select! {
             biased;
-            () = app_status.until(|now| now.wanted() != facts.wanted()) => {}
+            () = app_status.until(|now| !now.publishes_as(&facts)) => {}
             () = leaving.cancelled() => break,
             () = app_status.until(|now| now.asked > facts.asked) => {}
             () = beating.registry.until_dropped() => {

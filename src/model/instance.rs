@@ -10,6 +10,9 @@ pub type Instances = Arc<[Arc<Instance>]>;
 /// Everything that a source of discovery lists.
 pub type Directory = foldhash::HashMap<ServiceName, Instances>;
 
+/// The services that a control plane offers, each with what its instances' metadata has in common.
+pub type Offered = BTreeMap<ServiceName, Metadata>;
+
 const MAX_WEIGHT: f64 = 1e9;
 
 /// The variants are in alphabetical order, which Eureka's hash of a registry relies on.
@@ -124,6 +127,9 @@ pub struct Instance {
     pub status_override: Option<Status>,
     /// The registry that lists it; `None` for one from rules.
     pub back_end: Option<BackEnd>,
+    /// The other fields of its Eureka record, such as its pages. Only pass-through needs them, so
+    /// most sidecars do not keep them.
+    pub details: Metadata,
 }
 
 impl Instance {
@@ -152,6 +158,7 @@ impl Instance {
             status_override: None,
             back_end: None,
             backup: false,
+            details: Metadata::default(),
             metadata,
         }
     }

@@ -2,6 +2,7 @@
 
 mod address;
 mod back_end;
+mod common;
 mod instance;
 mod lane;
 mod name;
@@ -12,7 +13,8 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 pub use address::Address;
 pub use back_end::BackEnd;
-pub use instance::{Directory, Instance, Instances, Metadata, Stamped, Status};
+pub use common::common_metadata;
+pub use instance::{Directory, Instance, Instances, Metadata, Offered, Stamped, Status};
 pub use lane::Lane;
 pub use name::ServiceName;
 pub use outcome::{Category, GrpcStatus, Outcome};

@@ -26,5 +26,5 @@ pub use resolve::{
     Records, Srv, address_records, configure_dns, dns_servers, resolve, service_records,
     text_records,
 };
-pub use serve::{Peer, accept, descriptor_limit, serve, serve_few};
+pub use serve::{Peer, Server, accept, descriptor_limit, serve, serve_few};
 pub use web_url::WebUrl;

@@ -11,6 +11,7 @@ use hyper_util::{
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::{TcpListener, TcpStream},
+    runtime::Handle,
     sync::Semaphore,
     time::timeout,
 };
@@ -62,49 +63,69 @@ pub fn serve(
     routes: Router,
     tls: Option<Arc<rustls::ServerConfig>>,
 ) -> io::Result<()> {
-    serve_at_most(descriptor_limit() * 7 / 8, listener, routes, tls)
+    Server::new(descriptor_limit() * 7 / 8, routes, tls).listen(listener)
 }
 
-/// For a port beside the proxy's, which needs the descriptors more.
 pub fn serve_few(listener: std::net::TcpListener, routes: Router) -> io::Result<()> {
-    serve_at_most((descriptor_limit() / 16).min(FEW), listener, routes, None)
+    Server::for_few(routes).listen(listener)
 }
 
-fn serve_at_most(
-    connections: usize,
-    listener: std::net::TcpListener,
+/// Serves connections on the thread that made it.
+pub struct Server {
     routes: Router,
-    tls: Option<Arc<rustls::ServerConfig>>,
-) -> io::Result<()> {
-    let (listener, tls) = (TcpListener::from_std(listener)?, tls.map(TlsAcceptor::from));
-    let places = Arc::new(Semaphore::new(connections));
-    tokio::spawn(async move {
-        loop {
-            let (stream, peer) = accept(&listener).await;
-            let Ok(place) = Arc::clone(&places).try_acquire_owned() else {
-                if crate::log_limit::is_due("no place") {
-                    tracing::warn!(limit = connections, port = ?listener.local_addr().ok(), "too many connections");
+    tls: Option<TlsAcceptor>,
+    limit: usize,
+    places: Arc<Semaphore>,
+    runtime: Handle,
+}
+
+impl Server {
+    fn new(limit: usize, routes: Router, tls: Option<Arc<rustls::ServerConfig>>) -> Self {
+        let (tls, places) = (tls.map(TlsAcceptor::from), Semaphore::new(limit).into());
+        Self { routes, tls, limit, places, runtime: Handle::current() }
+    }
+
+    /// For a port beside the proxy's, which needs the descriptors more.
+    pub fn for_few(routes: Router) -> Self {
+        Self::new((descriptor_limit() / 16).min(FEW), routes, None)
+    }
+
+    fn listen(self, listener: std::net::TcpListener) -> io::Result<()> {
+        let listener = TcpListener::from_std(listener)?;
+        tokio::spawn(async move {
+            loop {
+                let (stream, peer) = accept(&listener).await;
+                stream.into_std().into_iter().for_each(|stream| self.take(stream, peer));
+            }
+        });
+        Ok(())
+    }
+
+    /// From any thread. `stream` is non-blocking.
+    pub fn take(&self, stream: std::net::TcpStream, peer: SocketAddr) {
+        let Ok(place) = Arc::clone(&self.places).try_acquire_owned() else {
+            if crate::log_limit::is_due("no place") {
+                tracing::warn!(limit = self.limit, port = ?stream.local_addr().ok(), "too many connections");
+            }
+            return;
+        };
+        let (routes, tls) = (self.routes.clone(), self.tls.clone());
+        self.runtime.spawn(async move {
+            let _place = place;
+            let Ok(stream) = TcpStream::from_std(stream) else { return };
+            let Some(tls) = tls else {
+                if timeout(IDLE_TIME, stream.readable()).await.is_ok() {
+                    converse(stream, peer, routes).await;
                 }
-                continue;
+                return;
             };
-            let (routes, tls) = (routes.clone(), tls.clone());
-            tokio::spawn(async move {
-                let _place = place;
-                let Some(tls) = tls else {
-                    if timeout(IDLE_TIME, stream.readable()).await.is_ok() {
-                        converse(stream, peer, routes).await;
-                    }
-                    return;
-                };
-                match Box::pin(timeout(HANDSHAKE_TIME, tls.accept(stream))).await {
-                    Ok(Ok(stream)) => Box::pin(converse(stream, peer, routes)).await,
-                    Ok(Err(error)) => tracing::debug!(%peer, %error, "a TLS handshake failed"),
-                    Err(_) => {}
-                }
-            });
-        }
-    });
-    Ok(())
+            match Box::pin(timeout(HANDSHAKE_TIME, tls.accept(stream))).await {
+                Ok(Ok(stream)) => Box::pin(converse(stream, peer, routes)).await,
+                Ok(Err(error)) => tracing::debug!(%peer, %error, "a TLS handshake failed"),
+                Err(_) => {}
+            }
+        });
+    }
 }
 
 async fn converse(

@@ -1,3 +1,5 @@
+use std::collections::BTreeMap;
+
 use super::{Instance, Status};
 use crate::model::{self, Address, BackEnd};
 
@@ -19,6 +21,12 @@ impl From<Status> for model::Status {
     }
 }
 
+impl From<&model::Metadata> for BTreeMap<String, String> {
+    fn from(pairs: &model::Metadata) -> Self {
+        pairs.iter().map(|(key, value)| (key.into(), value.into())).collect()
+    }
+}
+
 impl From<&model::Instance> for Instance {
     fn from(instance: &model::Instance) -> Self {
         Self {
@@ -36,7 +44,8 @@ impl From<&model::Instance> for Instance {
                 .map(|one| one.to_string())
                 .unwrap_or_default(),
             backup: instance.backup,
-            metadata: instance.metadata.iter().map(|(k, v)| (k.into(), v.into())).collect(),
+            metadata: (&instance.metadata).into(),
+            details: (&instance.details).into(),
         }
     }
 }
@@ -53,6 +62,7 @@ impl Instance {
             backup: self.backup,
             status: self.status().into(),
             weight: model::Instance::bounded_weight(self.weight),
+            details: self.details.into_iter().collect(),
             ..model::Instance::new(self.id, address, self.metadata.into_iter().collect())
         })
     }

@@ -19,7 +19,7 @@ mod listeners;
 
 mod workers;
 
-pub use listeners::{AppProtocol, Inbound, Listener, OwnPages, Pages, Purpose};
+pub use listeners::{AppProtocol, EurekaPort, Inbound, Listener, OwnPages, Pages, Purpose};
 pub use pipeline::explain;
 #[cfg(any(fuzzing, test))]
 pub use server::check_guard;

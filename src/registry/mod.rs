@@ -72,6 +72,8 @@ pub trait Discover: Send + 'static {
 
 /// Each call may be dropped half-way, and then be made again.
 pub trait Register: Send + 'static {
+    /// What later publications say. It [is the same instance](Registration::is_same_instance).
+    fn describe(&mut self, app: &Registration);
     /// Registers the instance with this status, whether or not the registry knows it.
     fn publish(&mut self, status: Status) -> impl Future<Output = Result<(), Error>> + Send;
     /// Tells callers to go elsewhere, some time before [`Register::cancel`].
@@ -103,7 +105,7 @@ pub struct Listed {
 }
 
 /// The local app, as others are to find it.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Registration {
     pub service: ServiceName,
     /// The same as it was written, for registries that mind its letter case.
@@ -127,6 +129,13 @@ pub struct Registration {
 }
 
 impl Registration {
+    /// Whether it can take the place of `other` in every registry, under the lease that is there.
+    pub fn is_same_instance(&self, other: &Self) -> bool {
+        (&self.name, &self.id, &self.address, self.ip)
+            == (&other.name, &other.id, &other.address, other.ip)
+            && (self.heartbeat_interval, self.lease()) == (other.heartbeat_interval, other.lease())
+    }
+
     /// Unless told, three heartbeats, as with Eureka's own defaults.
     fn lease(&self) -> Duration {
         self.lease_duration.unwrap_or(self.heartbeat_interval.saturating_mul(HEARTBEATS_PER_LEASE))

@@ -1,6 +1,6 @@
 //! Trace context in a request's headers: W3C's, or B3 in one header or several.
 
-use http::{HeaderMap, HeaderName};
+use http::{HeaderMap, HeaderName, HeaderValue};
 
 static TRACEPARENT: HeaderName = HeaderName::from_static("traceparent");
 static B3: HeaderName = HeaderName::from_static("b3");
@@ -30,6 +30,16 @@ fn id(text: Option<&str>) -> Option<u128> {
 /// Only the low 64 bits, which is all that some B3 tracers keep.
 pub fn trace_id(headers: &HeaderMap) -> Option<u64> {
     TraceContext::of(headers).map(|context| context.trace as u64)
+}
+
+/// Puts a call that is in no trace into a new one. B3 can leave it to the next tracer whether that is
+/// sampled, which W3C's header cannot.
+pub fn ensure_trace(headers: &mut HeaderMap) {
+    if TraceContext::of(headers).is_none() && !headers.contains_key(&B3) {
+        let root = TraceContext::root();
+        let value = format!("{}-{:016x}", root.trace_hex(), root.span).try_into();
+        headers.extend(value.ok().map(|value: HeaderValue| (B3.clone(), value)));
+    }
 }
 
 /// Whether the caller's tracer wants spans of this call; `None` if it has not decided.

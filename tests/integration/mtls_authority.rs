@@ -166,3 +166,33 @@ async fn a_service_accounts_token_proves_the_service_of_its_name() {
         assert!(!control.logged(token));
     }
 }
+
+#[tokio::test]
+async fn apps_that_have_joined_get_their_tokens_certificates_and_no_other_name() {
+    let (directory, app) = (TempDir::new().unwrap(), App::echo().await);
+    create(directory.path()).await;
+    let control = control(directory.path(), "").await;
+    let registry = Eureka { address: control.address("http-listen") };
+    let start = async |service, flags| {
+        let holder = as_holder(directory.path(), service, control.address("listen"));
+        let eureka = eureka_flag(registry.address);
+        Process::sidecar(&format!("{holder} {eureka} --eureka-listen 0 {flags}")).await
+    };
+    let provider = start("orders", "--inbound-listen 127.0.0.1:0 --inbound-strict").await;
+    eventually!(provider.metric("certificate_loads_total{result=\"applied\"}").await >= 1.0);
+    let refused = provider.eureka().try_register(&instance("CART", app.address)).await;
+    assert_shows(&refused.body, &["token is for spiffe://mesh.local/orders"]);
+
+    provider.eureka().register(&instance("ORDERS", app.address)).await;
+    let listed = registry.until_status("orders", "UP").await;
+    assert_eq!(listed["securePort"]["$"], provider.inbound().port());
+    assert_eq!(listed["port"]["@enabled"], "false");
+    let caller = start("cart", "--mtls").await;
+    let address = caller.eureka().address_of("orders").await;
+    eventually!(get(address, "/").await.status == 200);
+    let seen = get(address, "/").await.json();
+    assert_shows(
+        &seen["headers"]["x-forwarded-client-cert"].to_string(),
+        &["spiffe://mesh.local/cart"],
+    );
+}

@@ -12,7 +12,7 @@ use crate::{
     tls::Trust,
 };
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 #[command(next_help_heading = "Consul")]
 pub struct ConsulFlags {
     /// The Consul agent, such as localhost:8500
@@ -30,7 +30,7 @@ pub struct ConsulFlags {
     pub consul_datacenters: Vec<String>,
 }
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 #[command(next_help_heading = "Consul")]
 pub struct ConsulRecord {
     /// Tags to register, separated by commas

@@ -11,7 +11,7 @@ use crate::{
     tls::{Store, Trust},
 };
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 #[command(next_help_heading = "Eureka")]
 pub struct EurekaFlags {
     /// Eureka servers, separated by commas
@@ -85,8 +85,8 @@ impl EurekaFlags {
         Ok(Some(Cluster::new(given, dns, zone)))
     }
 
-    pub fn fetch_options(&self) -> FetchOptions {
-        FetchOptions { deltas: self.fetch_deltas, regions: self.fetch_regions.clone() }
+    pub fn fetch_options(&self, details: bool) -> FetchOptions {
+        FetchOptions { deltas: self.fetch_deltas, regions: self.fetch_regions.clone(), details }
     }
 
     fn trust(&self) -> Result<Trust, Box<dyn Error>> {

@@ -22,7 +22,7 @@ use crate::{
 /// For a registry that tells of changes as they come: those in a burst are taken together.
 pub const BURST: Duration = Duration::from_millis(20);
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 pub struct RegistryFlags {
     #[command(flatten)]
     eureka: eureka::EurekaFlags,
@@ -36,7 +36,7 @@ pub struct RegistryFlags {
     others: OtherFlags,
 }
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 #[command(next_help_heading = "Other registries")]
 struct OtherFlags {
     /// Watch the cluster's EndpointSlices, by KUBECONFIG or as the pod's service account
@@ -67,6 +67,7 @@ struct OtherFlags {
 }
 
 /// The registries that the flags name.
+#[derive(Clone)]
 pub struct Registries {
     pub eureka: Option<registry::eureka::Cluster>,
     /// Those beside it that an app can be registered in.
@@ -76,12 +77,14 @@ pub struct Registries {
 }
 
 impl RegistryFlags {
-    /// `default` is the Eureka URL for when no registry is named.
+    /// `default` is the Eureka URL for when no registry is named. With `details`, its instances
+    /// keep the fields that only pass-through needs.
     pub async fn open(
         &self,
         zone: Option<&str>,
         default: Option<&str>,
         fetch_interval: Duration,
+        details: bool,
     ) -> Result<(Registries, Feeds), Box<dyn Error>> {
         let (others, trust) = (&self.others, self.others.trust()?);
         let (nacos, consul) = (self.nacos.cluster(&trust)?, self.consul.agent(&trust)?);
@@ -116,7 +119,7 @@ impl RegistryFlags {
             all.push(Feed::new(BackEnd::Dns, BURST, move || dns::Watch::new(Arc::clone(&names))));
         }
         if let Some(cluster) = eureka.clone() {
-            let options = self.eureka.fetch_options();
+            let options = self.eureka.fetch_options(details);
             let open = move || registry::eureka::Discovery::new(cluster.clone(), options.clone());
             all.push(Feed::new(BackEnd::Eureka, fetch_interval, open));
         }

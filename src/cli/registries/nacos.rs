@@ -12,7 +12,7 @@ use crate::{
     tls::Trust,
 };
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 #[command(next_help_heading = "Nacos")]
 pub struct NacosFlags {
     /// Nacos servers, separated by commas, such as nacos:8848
@@ -35,7 +35,7 @@ pub struct NacosFlags {
     nacos_auth_file: Option<PathBuf>,
 }
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 #[command(next_help_heading = "Nacos")]
 pub struct NacosRecord {
     /// The cluster to register in, and to prefer for calls [default: --zone]

@@ -11,7 +11,7 @@ use crate::{
     secrets::Secrets,
 };
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 #[command(next_help_heading = "ZooKeeper")]
 pub struct ZooKeeperFlags {
     /// ZooKeeper servers, separated by commas; the last may end in a /chroot

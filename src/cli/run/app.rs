@@ -1,36 +1,40 @@
-//! The local app, as the flags describe it.
+//! The local app, as the flags and its own registration describe it.
 
-use std::{error::Error, net::SocketAddr};
+use std::{error::Error, net::SocketAddr, sync::Arc};
 
-use super::{Settings, probe};
+use super::{Settings, identity::Identity, inbound, machine::Machine, probe, record};
 use crate::{
-    cli::registries::Registries,
+    catalog::Local,
     control::InstanceKey,
     health::Probe,
-    lifecycle::{Choice, OwnAddress},
-    model::{Address, Instance, ServiceName, SpiffeId, unix_millis},
-    registry::Registration,
-    spring::own,
+    model::{Address, Instance, Metadata, ServiceName, unix_millis},
+    net::Dial,
+    proxy::OwnPages,
+    registry::{Registration, eureka::wire::Record},
 };
 
 pub struct App {
     pub registration: Registration,
     pub probe: Probe,
-    /// Set if there is a control plane to report to.
-    pub key: Option<InstanceKey>,
+    /// The port that its calls end at.
+    pub dial: Dial,
+    pub local: Local,
+    pub pages: OwnPages,
 }
 
-/// The app's name, and the port that callers use; `None` for a sidecar that only calls.
+/// The app's name, and the port that callers use; `None` for a sidecar that only calls, or whose
+/// app has yet to tell them.
 pub fn named(settings: &Settings) -> Result<Option<(&ServiceName, u16)>, &'static str> {
     let is_checked = settings.health_url.is_some() || settings.health_command.is_some();
     match (settings.service(), settings.secure_port.or(settings.app_port)) {
         _ if settings.health_url.is_some() && settings.health_command.is_some() => {
             Err("give either --health-url or --health-command, not both")
         }
-        _ if settings.lease_duration.is_some_and(|lease| lease < settings.heartbeat_interval) => {
+        _ if settings.lease_duration.is_some_and(|lease| lease < settings.heartbeat()) => {
             Err("--lease-duration is shorter than --heartbeat-interval, so the lease would lapse")
         }
         (Some(name), Some(port)) => Ok(Some((name, port))),
+        _ if settings.joining.eureka_listen.is_some() => Ok(None),
         (Some(_), None) if !settings.register && !is_checked => Ok(None),
         (Some(_), None) => Err("--name needs --app-port, the port on which others call the app"),
         (None, None) if !is_checked => Ok(None),
@@ -38,34 +42,54 @@ pub fn named(settings: &Settings) -> Result<Option<(&ServiceName, u16)>, &'stati
     }
 }
 
-impl App {
-    /// `status_listen` is where the sidecar's own health and status pages are, and `inbound` its
-    /// inbound port with any identity.
-    pub async fn describe(
+/// All that goes into a description, and stays the same while the sidecar runs.
+pub struct Describer {
+    /// With `{self.…}` filled in.
+    pub flags: Settings,
+    pub machine: Machine,
+    /// Where the sidecar's own health and status pages are.
+    pub status_listen: SocketAddr,
+    pub inbound_port: Option<u16>,
+    pub identity: Option<Identity>,
+    /// Set if there is a control plane to report to.
+    pub key: Option<Arc<InstanceKey>>,
+}
+
+impl Describer {
+    /// `None` unless the flags alone say enough.
+    pub fn of_flags(&self) -> Result<Option<App>, Box<dyn Error>> {
+        named(&self.flags)?.map(|named| self.describe(&self.flags, named)).transpose()
+    }
+
+    pub fn of_record(&self, record: &Record) -> Result<App, String> {
+        let settings = record::complete(&self.flags, record, self.inbound_port)?;
+        inbound::check(&settings)?;
+        let named = named(&settings)?.ok_or("it has no name or port")?;
+        self.describe(&settings, named).map_err(|error| error.to_string())
+    }
+
+    fn describe(
+        &self,
         settings: &Settings,
         (service, port): (&ServiceName, u16),
-        registries: &Registries,
-        status_listen: SocketAddr,
-        inbound: Option<(u16, Option<&SpiffeId>)>,
-    ) -> Result<Self, Box<dyn Error>> {
-        let machine = Machine::find(settings, registries).await;
-        let given = settings.advertise.as_deref();
+    ) -> Result<App, Box<dyn Error>> {
+        let (machine, status_listen) = (&self.machine, self.status_listen);
         let named = settings.prefer_host_name.then_some(&*machine.name);
-        let host = given.or(named).map_or_else(|| machine.address.0.to_string(), String::from);
-        let resolved = match given {
-            Some(host) if settings.advertise_ip.is_none() => OwnAddress::of(host).await,
-            _ => None,
-        };
-        let ip = resolved.map_or(machine.address.0, |resolved| resolved.0);
-        if given.is_none() && ip.is_loopback() && settings.register {
-            tracing::info!(%ip, "advertising loopback, as the registry is there; other hosts need --advertise");
-        }
+        let host = settings.advertise.as_deref().or(named);
+        let host = host.map_or_else(|| machine.address.0.to_string(), String::from);
+        let resolved = machine.advertised.as_ref().unwrap_or(&machine.address).0;
+        let ip = settings.advertise_ip.unwrap_or(resolved);
         let [strict, plain] = [settings.inbound.inbound_strict, settings.inbound.takes_plain()]
-            .map(|is_on| inbound.filter(|_| is_on).map(|(port, _)| port));
+            .map(|is_on| self.inbound_port.filter(|_| is_on));
+        let dial = Dial {
+            fallback_ip: settings.advertised_ip(),
+            ..Dial::plain(Address::new(settings.app_host(), port)?)
+        };
         let (port, secure_port) =
             (strict.or(plain).unwrap_or(port), strict.or(settings.secure_port));
         let address = Address::new(&host, port)?;
-        let probe = probe::describe(settings, &address)?;
+        let probe =
+            probe::describe(settings, Some(&address))?.ok_or("there is no port to check")?;
 
         let is_seen = !status_listen.ip().is_loopback() || ip.is_loopback();
         // The sidecar's pages stand in for an app that has none.
@@ -85,112 +109,70 @@ impl App {
             _ => Some(format!("http://{status_address}/actuator/{name}")),
         };
         let scheme = if secure_port.is_some() { "https" } else { "http" };
-        let link = |given: &Option<String>| match machine.fill_url(given.as_ref()?) {
+        let link = |given: &Option<String>| match given.as_ref()? {
             path if path.starts_with('/') => Some(format!("{scheme}://{address}{path}")),
-            url => Some(seen_from_outside(&url, &host)),
+            url => Some(seen_from_outside(url, &host)),
         };
 
-        let key = (settings.register && !settings.control.is_empty()).then(InstanceKey::generate);
-        let key = key.transpose()?;
-        let management = settings
-            .spring_endpoints()
-            .map(|_| ("management.port", status_listen.port().to_string()));
-        let metadata = management
-            .into_iter()
-            .chain(settings.metadata.iter().map(|(key, value)| (&**key, machine.fill(value))))
-            .chain(settings.zone().map(|zone| ("zone", zone.into())))
-            .chain(plain.map(|_| (Instance::INBOUND_PLAIN, "true".into())))
-            .chain(inbound.and_then(|(port, id)| Some((port, id?))).into_iter().flat_map(
-                |(port, id)| {
-                    [
-                        (Instance::MTLS_PORT, port.to_string()),
-                        (Instance::MTLS_IDENTITY, id.to_string()),
-                    ]
-                },
-            ))
-            .chain(key.as_ref().map(|key| (InstanceKey::METADATA, key.digest())))
-            .chain(
-                key.as_ref()
-                    .filter(|_| is_seen)
-                    .map(|_| (Instance::METRICS_PORT, status_listen.port().to_string())),
-            );
         let or = |given: &[String], default: &[String]| {
             if given.is_empty() { default.to_vec() } else { given.to_vec() }
         };
         let vips = or(&settings.vip, &[service.to_string()]);
-        let id = settings.instance_id.as_ref().map(|id| machine.fill(id));
         let registration = Registration {
             service: service.clone(),
             name: settings.name.iter().map(|(_, written)| &**written).collect(),
-            id: id.unwrap_or_else(|| format!("{host}:{service}:{port}")),
+            id: settings.instance_id.clone().unwrap_or_else(|| format!("{host}:{service}:{port}")),
             ip: if settings.advertise_network.is_empty() { ip } else { machine.address.0 },
             port: plain.or(settings.app_port).filter(|_| strict.is_none()),
             secure_port,
             secure_vips: or(&settings.secure_vip, &vips),
             vips,
             group: settings.app_group.clone(),
-            metadata: metadata.collect(),
+            metadata: self.metadata(settings, service, is_seen)?,
             home_url: link(&settings.home_page).unwrap_or_else(|| format!("{scheme}://{address}/")),
             status_url: link(&settings.status_page).or_else(|| page("info")),
             health_url: link(&settings.health_page).or_else(|| page("health")),
             address,
-            heartbeat_interval: settings.heartbeat_interval,
+            heartbeat_interval: settings.heartbeat(),
             lease_duration: settings.lease_duration,
         };
-        Ok(Self { registration, key, probe })
+        let local = settings.local(self.identity.as_ref().map(|own| own.mesh.clone()));
+        Ok(App { registration, probe, dial, local, pages: inbound::pages(settings) })
     }
 
+    /// `is_seen` is whether other hosts can reach the status port.
+    fn metadata(
+        &self,
+        settings: &Settings,
+        service: &ServiceName,
+        is_seen: bool,
+    ) -> Result<Metadata, String> {
+        let status_port = || self.status_listen.port().to_string();
+        let mut pairs = Vec::new();
+        pairs.extend(settings.spring_endpoints().map(|_| ("management.port", status_port())));
+        pairs.extend(settings.metadata.iter().map(|(key, value)| (&**key, value.clone())));
+        pairs.extend(settings.zone().map(|zone| ("zone", zone.into())));
+        if settings.inbound.takes_plain() {
+            pairs.push((Instance::INBOUND_PLAIN, "true".into()));
+        }
+        if let Some((port, identity)) = self.inbound_port.zip(self.identity.as_ref()) {
+            pairs.push((Instance::MTLS_PORT, port.to_string()));
+            pairs.push((Instance::MTLS_IDENTITY, identity.of(service)?.to_string()));
+        }
+        if let Some(key) = &self.key {
+            pairs.push((InstanceKey::METADATA, key.digest()));
+            pairs.extend(is_seen.then(|| (Instance::METRICS_PORT, status_port())));
+        }
+        Ok(pairs.into_iter().collect())
+    }
+}
+
+impl App {
     /// As a registry would list it from now on.
     pub fn as_instance(&self) -> Instance {
         let Registration { id, address, ip, metadata, .. } = &self.registration;
         let described = Instance::new(id.as_str(), address.clone(), metadata.clone());
         Instance { ip: Some(*ip), revision: unix_millis(), ..described }
-    }
-}
-
-/// What `{self.…}` stands for in a flag.
-struct Machine {
-    address: OwnAddress,
-    name: String,
-}
-
-impl Machine {
-    async fn find(settings: &Settings, registries: &Registries) -> Self {
-        let choice = Choice {
-            networks: settings.advertise_network.iter().flat_map(|list| list.0.clone()).collect(),
-            ignored: settings.ignore_interface.iter().flat_map(|list| list.0.clone()).collect(),
-        };
-        let address = match settings.advertise_ip {
-            Some(ip) => OwnAddress(ip),
-            None => OwnAddress::choose(&choice, registries.nearest().await).await,
-        };
-        let texts = [
-            &settings.instance_id,
-            &settings.home_page,
-            &settings.status_page,
-            &settings.health_page,
-        ];
-        let mut texts =
-            texts.into_iter().flatten().chain(settings.metadata.iter().map(|(_, value)| value));
-        let is_needed =
-            settings.prefer_host_name || texts.any(|text| text.contains(own::HOST_NAME));
-        Self { name: if is_needed { address.name().await } else { String::new() }, address }
-    }
-
-    fn fill(&self, text: &str) -> String {
-        text.replace(own::IP, &self.address.0.to_string())
-            .replace(own::HOST_NAME, &self.name)
-            .replace(own::RANDOM, &format!("{:032x}", fastrand::u128(..)))
-    }
-
-    fn fill_url(&self, text: &str) -> String {
-        let ip = self.address.0.to_string();
-        let filled = self.fill(text);
-        if ip.contains(':') {
-            filled.replacen(&format!("//{ip}"), &format!("//[{ip}]"), 1)
-        } else {
-            filled
-        }
     }
 }
 

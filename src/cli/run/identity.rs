@@ -5,12 +5,35 @@ use std::error::Error;
 use super::{Settings, sources};
 use crate::{
     control::client,
-    model::SpiffeId,
+    model::{ServiceName, SpiffeId},
     tls::{Mesh, MeshFiles, Store},
 };
 
-/// The sidecar's credentials, kept current in the background, and the identity that they are for.
-pub async fn establish(settings: &Settings) -> Result<Option<(Mesh, SpiffeId)>, Box<dyn Error>> {
+pub struct Identity {
+    pub mesh: Mesh,
+    /// `None` where it is whichever service the control plane's token is for.
+    given: Option<SpiffeId>,
+}
+
+impl Identity {
+    /// What the sidecar of `service` shows its callers.
+    pub fn of(&self, service: &ServiceName) -> Result<SpiffeId, String> {
+        if let Some(given) = &self.given {
+            return Ok(given.clone());
+        }
+        let id = SpiffeId::of_service(self.mesh.domain(), service.as_str())?;
+        match self.mesh.now().filter(|own| own.leaf.id != id) {
+            Some(own) => Err(format!(
+                "the app is \"{service}\", and the control plane's token is for {}",
+                own.leaf.id
+            )),
+            None => Ok(id),
+        }
+    }
+}
+
+/// The sidecar's credentials, kept current in the background.
+pub async fn establish(settings: &Settings) -> Result<Option<Identity>, Box<dyn Error>> {
     let flags = &settings.identity;
     let mesh = Mesh::new(&flags.trust_domain);
     match ([&flags.tls_cert, &flags.tls_key, &flags.tls_ca], settings.service()) {
@@ -18,16 +41,14 @@ pub async fn establish(settings: &Settings) -> Result<Option<(Mesh, SpiffeId)>, 
             let [certificate, key, roots] =
                 [certificate, key, roots].map(|path| Store::new(path, None));
             MeshFiles { certificate, key, roots }.follow(&mesh)?;
-            Ok(mesh.now().map(|own| (mesh, own.leaf.id.clone())))
+            Ok(mesh.now().map(|own| Identity { mesh, given: Some(own.leaf.id.clone()) }))
         }
         ([None, None, None], _) if !wants_certificate(settings).await? => Ok(None),
-        ([None, None, None], Some(name)) if !settings.control.is_empty() => {
-            let (id, (urls, token)) = (
-                SpiffeId::of_service(mesh.domain(), name.as_str())?,
-                sources::control_access(settings)?,
-            );
-            tokio::spawn(client::stay_certified(urls, token, name.clone(), mesh.clone()));
-            Ok(Some((mesh, id)))
+        ([None, None, None], name) if !settings.control.is_empty() && settings.has_app() => {
+            let given = name.map(|name| SpiffeId::of_service(mesh.domain(), name.as_str()));
+            let (given, (urls, token)) = (given.transpose()?, sources::control_access(settings)?);
+            tokio::spawn(client::stay_certified(urls, token, name.cloned(), mesh.clone()));
+            Ok(Some(Identity { mesh, given }))
         }
         _ => {
             let inbound = &settings.inbound;
@@ -51,8 +72,8 @@ async fn wants_certificate(settings: &Settings) -> Result<bool, Box<dyn Error>> 
     } else if given.is_some() || inbound.inbound_listen.is_none() || settings.control.is_empty() {
         return Ok(given == Some(true));
     }
-    Ok(match (sources::control_access(settings)?, settings.service()) {
-        ((urls, Some(token)), Some(name)) => !client::lacks_authority(&urls, &token, name).await,
+    Ok(match sources::control_access(settings)? {
+        (urls, Some(token)) => !client::lacks_authority(&urls, &token, settings.service()).await,
         _ => false,
     })
 }

@@ -9,7 +9,7 @@ use crate::{
     model::SpiffeId,
 };
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 #[command(next_help_heading = "Mutual TLS")]
 pub struct IdentityFlags {
     /// A PEM certificate chain with a SPIFFE id, read again when it changes

@@ -1,12 +1,12 @@
 //! The inbound port, as the flags describe it.
 
-use std::sync::Arc;
+use std::{net::TcpListener, sync::Arc};
 
 use super::Settings;
 use crate::{
     catalog::{AppQueue, LocalApp},
     cli::{bind::bind, values::HealthUrl},
-    proxy::{AppProtocol, Inbound, Listener, OwnPages, Purpose},
+    proxy::{AppProtocol, Inbound, OwnPages},
     tls::Mesh,
 };
 
@@ -26,11 +26,14 @@ pub fn check(settings: &Settings) -> Result<(), &'static str> {
             () => Ok(()),
         };
     };
+    let will_be_told = settings.joining.eureka_listen.is_some() && settings.secure_port.is_none();
     Err(match () {
-        () if settings.name.is_none() || settings.app_port.is_none() => match flags.inbound_plain {
-            true => "--inbound-plain needs --name and --app-port",
-            false => "--inbound-listen needs --name and --app-port",
-        },
+        () if !will_be_told && (settings.name.is_none() || settings.app_port.is_none()) => {
+            match flags.inbound_plain {
+                true => "--inbound-plain needs --name and --app-port, or --eureka-listen",
+                false => "--inbound-listen needs --name and --app-port, or --eureka-listen",
+            }
+        }
         () if !flags.takes_plain() => return Ok(()),
         () if settings.app_port == Some(address.port()) && address.ip().is_unspecified() => {
             "the inbound port is the same as --app-port; choose another with --inbound-listen"
@@ -45,20 +48,22 @@ pub fn check(settings: &Settings) -> Result<(), &'static str> {
     })
 }
 
-pub fn listener(
+pub fn open(
     settings: &Settings,
     mesh: Option<Mesh>,
     app: Arc<LocalApp>,
-) -> Result<Option<Listener>, String> {
+) -> Result<Option<(TcpListener, Arc<Inbound>)>, String> {
     let flags = &settings.inbound;
     let Some(address) = flags.address() else { return Ok(None) };
     if flags.inbound_plain && flags.inbound_strict {
         tracing::warn!("--inbound-strict refuses plain calls, so --inbound-plain has no effect");
     }
-    let is_web = matches!(
-        settings.health_url,
-        Some(HealthUrl::Path(_) | HealthUrl::Url(_) | HealthUrl::Grpc(..))
-    );
+    let has_joined = settings.joining.eureka_listen.is_some();
+    let is_web = has_joined
+        || matches!(
+            settings.health_url,
+            Some(HealthUrl::Path(_) | HealthUrl::Url(_) | HealthUrl::Grpc(..))
+        );
     let port = Inbound {
         mesh,
         is_plain: flags.takes_plain(),
@@ -67,17 +72,15 @@ pub fn listener(
             given => given,
         },
         proxies: flags.inbound_proxy_from.clone(),
+        starts_traces: has_joined,
         app,
         queue: flags.app_concurrency.map(AppQueue::new),
-        pages: pages(settings),
+        pages: Arc::new(pages(settings)).into(),
     };
-    Ok(Some(Listener {
-        socket: bind("inbound-listen", address)?,
-        purpose: Purpose::Inbound(port.into()),
-    }))
+    Ok(Some((bind("inbound-listen", address)?, port.into())))
 }
 
-fn pages(settings: &Settings) -> OwnPages {
+pub fn pages(settings: &Settings) -> OwnPages {
     let checked = match &settings.health_url {
         Some(HealthUrl::Path(path)) => Some(path.as_str()),
         Some(HealthUrl::Url(url)) => Some(url.path.as_str()),

@@ -14,7 +14,7 @@ use crate::{
     proxy::AppProtocol,
 };
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 #[command(next_help_heading = "Inbound port")]
 pub struct InboundFlags {
     /// Take the app's plain HTTP calls on the inbound port, and register that port. Callers without

@@ -10,7 +10,11 @@ use crate::{
     cli::registries::Registries,
     lifecycle::{self, AppStatus},
     model::BackEnd,
-    registry::{Register, Registration, consul, eureka, nacos, zookeeper},
+    registry::{
+        Register, Registration, consul,
+        eureka::{self, wire::Record},
+        nacos, zookeeper,
+    },
 };
 
 /// Enough to pass over one hung server.
@@ -39,11 +43,11 @@ pub struct Leases {
 }
 
 impl Leases {
-    /// In those of `registries` that `standing` has a place for.
+    /// In those of `registries` that `app_status` has a place for. `base` is the app's own record.
     pub fn keep(
         settings: &Settings,
         registries: Registries,
-        app: &Registration,
+        (app, base): (&Registration, Record),
         app_status: &AppStatus,
     ) -> Self {
         let mut leases = Self::default();
@@ -59,7 +63,7 @@ impl Leases {
         });
         leases.add(
             BackEnd::Eureka,
-            eureka.map(|cluster| eureka::Registrar::new(cluster, app)),
+            eureka.map(|cluster| eureka::Registrar::new(cluster, app, base)),
             app,
             app_status,
         );

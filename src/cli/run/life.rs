@@ -10,7 +10,7 @@ use std::{
 use rustix::process::Signal;
 use tokio::time::timeout;
 
-use super::{Ended, Settings, leases::Leases};
+use super::{Ended, Settings, enrolment::Enrolled};
 use crate::{
     admin::Sidecar,
     catalog::Availability,
@@ -28,7 +28,8 @@ pub struct Life<'a> {
     pub settings: &'a Settings,
     pub sidecar: Sidecar,
     pub proxy: Proxy,
-    pub leases: Leases,
+    /// `None` for a sidecar that only calls.
+    pub enrolled: Option<Enrolled>,
     pub state_dir: Option<StateDir>,
 }
 
@@ -89,7 +90,7 @@ impl Life<'_> {
 
     /// A sidecar that only calls drains too: its app got the same signal, and may have last calls.
     async fn stop(self, app: Option<&Supervised>, signal: Signal, skip_drain: bool) -> u8 {
-        let Self { settings, sidecar, proxy, leases, state_dir } = self;
+        let Self { settings, sidecar, proxy, enrolled, state_dir } = self;
         let facts = sidecar.app_status.facts();
         // Some of Consul's callers go on until the record is gone.
         let is_heeded = facts.places.iter().all(|place| place.back_end != BackEnd::Consul);
@@ -129,7 +130,9 @@ impl Life<'_> {
         if timeout(settings.stop_timeout, proxy.finish()).await.is_err() {
             tracing::warn!("calls are still in flight after --stop-timeout; cutting them off");
         }
-        leases.cancel().await;
+        if let Some(enrolled) = enrolled {
+            enrolled.end().await;
+        }
         if let Some(Err(error)) = state_dir.map(|state_dir| state_dir.save(&sidecar.catalog)) {
             tracing::warn!(%error, "cannot write the state file");
         }

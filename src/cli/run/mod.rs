@@ -1,14 +1,19 @@
 //! `outrigger run`: putting a sidecar together.
 
 mod app;
+mod enrolment;
 mod identity;
 mod identity_flags;
 mod inbound;
 mod inbound_flags;
+mod joining;
+mod joining_flags;
 mod leases;
 mod life;
+mod machine;
 mod observing;
 mod probe;
+mod record;
 mod settings;
 mod sources;
 
@@ -21,7 +26,7 @@ use std::{
 pub use settings::{EXAMPLES, Settings};
 use tokio_util::sync::CancellationToken;
 
-use self::{app::App, leases::Leases, life::Life};
+use self::{app::Describer, enrolment::Enrolment, life::Life, machine::Machine};
 use super::{
     Ended,
     bind::{self, bind},
@@ -31,16 +36,15 @@ use crate::{
     admin::{self, SpringPages},
     catalog::{Awaited, Catalog, LocalApp, Source},
     child,
-    control::client::OwnRegistries,
+    control::{InstanceKey, client::OwnRegistries},
     health, kube,
-    lifecycle::{self, AppStatus, Signals},
+    lifecycle::{AppStatus, Signals},
     model::Status,
     net,
     observe::ProcessMetrics,
     proxy::{Listener, Pages, Proxy, Purpose},
     registry::eureka,
     rules,
-    tls::Mesh,
 };
 
 pub async fn run(settings: Settings, carried: Carried) -> Ended {
@@ -51,11 +55,14 @@ pub async fn run(settings: Settings, carried: Carried) -> Ended {
     let descriptors = bind::raise_descriptor_limit();
     child::collect_children()?;
 
-    let named = app::named(&settings)?;
+    let has_app = app::named(&settings)?.is_some() || settings.joining.eureka_listen.is_some();
     let needs_registry = settings.register || (settings.fetch && settings.control.is_empty());
     let default = (settings.name.is_some() && needs_registry).then_some(eureka::DEFAULT_URL);
-    let (registries, mut feeds) =
-        settings.registries.open(settings.zone(), default, settings.fetch_interval).await?;
+    let details = !settings.joining.eureka_pass_through.is_empty();
+    let (registries, mut feeds) = settings
+        .registries
+        .open(settings.zone(), default, settings.fetch_interval, details)
+        .await?;
     if !settings.fetch {
         feeds.clear();
     }
@@ -64,10 +71,11 @@ pub async fn run(settings: Settings, carried: Carried) -> Ended {
         eureka: registries.eureka.clone().filter(|_| settings.fetch).map(eureka::Reader::new),
     };
     let (fetches, has_control) = (!own.back_ends.is_empty(), !settings.control.is_empty());
-    let places = if named.is_some() { leases::wanted(&settings, &registries)? } else { Vec::new() };
+    let places = if has_app { leases::wanted(&settings, &registries)? } else { Vec::new() };
     let awaited = Awaited::new(fetches, has_control);
     inbound::check(&settings)?;
-    let (mesh, identity) = identity::establish(&settings).await?.unzip();
+    let identity = identity::establish(&settings).await?;
+    let mesh = identity.as_ref().map(|own| own.mesh.clone());
     let catalog = Catalog::new(settings.local(mesh.clone()), awaited);
     if let Some(given) = &carried.rules {
         catalog.set_rules(Source::Settings, Ok(rules::versioned(given, None)))?;
@@ -79,19 +87,22 @@ pub async fn run(settings: Settings, carried: Carried) -> Ended {
         Err(_) => format!("{error}. Another sidecar on this host also needs its own --admin-listen and --status-listen").into(),
     })?;
     let local_app = Arc::<LocalApp>::default();
-    let inbound = inbound::listener(&settings, mesh.clone(), Arc::clone(&local_app))?;
-    let inbound_port = inbound
-        .as_ref()
-        .map(|listener| listener.socket.local_addr())
-        .transpose()?
-        .map(|own| own.port());
-    listeners.extend(inbound);
+    let (inbound, inbound_port) = match inbound::open(&settings, mesh, Arc::clone(&local_app))? {
+        Some((socket, port)) => {
+            let number = socket.local_addr()?.port();
+            listeners.push(Listener { socket, purpose: Purpose::Inbound(Arc::clone(&port)) });
+            (Some(port), Some(number))
+        }
+        None => (None, None),
+    };
+    let eureka_port = joining::bind(&settings, &registries).await?;
     let admin = bind("admin-listen", settings.admin_listen)?;
     let status = bind("status-listen", settings.status_listen)?;
-    let variables = [
+    let mut variables = vec![
         ("OUTRIGGER_URL", format!("http://{}", to_dial(&listeners[0].socket)?)),
         ("OUTRIGGER_ADMIN", to_dial(&admin)?.to_string()),
     ];
+    variables.extend(eureka_port.iter().flat_map(|port| eureka::client_variables(port.url())));
     tokio::spawn(health::check_instances(Arc::clone(&catalog)));
     let idle = Some(settings.unsubscribe_after).filter(|idle| !idle.is_zero());
     tokio::spawn(Arc::clone(&catalog).tidy(idle));
@@ -107,24 +118,7 @@ pub async fn run(settings: Settings, carried: Carried) -> Ended {
             .try_for_each(|socket| kube::serve_dns(socket, Arc::clone(&catalog)))?;
     }
 
-    let app = match named {
-        Some(named) => Some(
-            App::describe(
-                &settings,
-                named,
-                &registries,
-                status.local_addr()?,
-                inbound_port.map(|port| (port, identity.as_ref())),
-            )
-            .await?,
-        ),
-        None => None,
-    };
-    if let Some(app) = app.as_ref().filter(|_| settings.inbound.takes_plain()) {
-        catalog.follow_siblings(app.as_instance());
-    }
-    let health = if app.is_some() { Status::Starting } else { Status::Up };
-    let app_status = AppStatus::new(health, &places, local_app);
+    let app_status = AppStatus::new(local_app);
     if settings.drained {
         app_status.hold(Status::OutOfService);
     }
@@ -132,16 +126,29 @@ pub async fn run(settings: Settings, carried: Carried) -> Ended {
         control_error: Arc::default(),
         catalog: Arc::clone(&catalog),
         metrics,
-        observers: settings.observing.start(settings.service())?,
+        observers: settings.observing.start(&catalog)?,
         proxy_port: listeners[0].socket.local_addr()?.port(),
         app_status: app_status.clone(),
         quit: CancellationToken::new(),
-        instance_id: app
-            .as_ref()
-            .filter(|_| !places.is_empty())
-            .map(|app| app.registration.id.clone()),
         info: admin::nested(&settings.info).into(),
     };
+    let key = (has_app && has_control && settings.register).then(InstanceKey::generate);
+    let key = key.transpose()?.map(Arc::new);
+    let mut enrolled = None;
+    if has_app {
+        let (machine, mut flags) = (Machine::find(&settings, &registries).await, settings.clone());
+        machine.fill_in(&mut flags);
+        let (status_listen, key) = (status.local_addr()?, key.clone());
+        let describer =
+            Arc::new(Describer { flags, machine, status_listen, inbound_port, identity, key });
+        let served =
+            eureka_port.map(|port| port.serve(&settings, &sidecar, Arc::clone(&describer)));
+        let (more, announces) = served.unzip();
+        listeners.extend(more.into_iter().flatten());
+        let (places, catalog) = (places.clone(), Arc::clone(&catalog));
+        let enrolment = Enrolment { describer, registries, places, catalog, app_status, inbound };
+        enrolled = Some(enrolment.start(announces)?);
+    }
     let pages = settings.spring_endpoints().map(|under| {
         Arc::new(SpringPages { sidecar: sidecar.clone(), under: under.into() }) as Arc<dyn Pages>
     });
@@ -159,27 +166,11 @@ pub async fn run(settings: Settings, carried: Carried) -> Ended {
     net::serve_few(status, sidecar.status_routes())?;
 
     if has_control {
-        let link = sources::link(&settings, own, app.as_ref(), &sidecar, status_port)?;
+        let link = sources::link(&settings, own, (key, &places), &sidecar, status_port)?;
         tokio::spawn(link.run());
     }
-    let mut leases = Leases::default();
-    if let Some(App { probe, registration, .. }) = app {
-        let (every, timeout) = (settings.health_interval, settings.health_timeout);
-        let watch = lifecycle::watch_app(probe, every, timeout, app_status.clone());
-        // Plain calls need no certificate, and one that nobody asked for may never come.
-        let mesh = mesh
-            .filter(|_| !settings.inbound.takes_plain() || settings.identity.mtls == Some(true));
-        let can_take_calls = inbound_port.map(|_| can_take_calls(mesh, Arc::clone(&catalog)));
-        tokio::spawn(async {
-            if let Some(can_take_calls) = can_take_calls {
-                can_take_calls.await;
-            }
-            watch.await
-        });
-        leases = Leases::keep(&settings, registries, &registration, &app_status);
-    }
 
-    let life = Life { settings: &settings, sidecar, proxy, leases, state_dir };
+    let life = Life { settings: &settings, sidecar, proxy, enrolled, state_dir };
     life.run(signals, &variables, descriptors).await
 }
 
@@ -207,14 +198,6 @@ fn listeners(settings: &Settings) -> Result<Vec<Listener>, Box<dyn std::error::E
         );
     }
     Ok(listeners)
-}
-
-/// The app stays STARTING while the inbound port that it advertises would refuse everyone.
-async fn can_take_calls(mesh: Option<Mesh>, catalog: Arc<Catalog>) {
-    if let Some(mesh) = mesh {
-        mesh.wait().await;
-    }
-    catalog.until(|snapshot| !snapshot.lacks_rules).await;
 }
 
 /// Where a process on this host reaches `socket`.

@@ -6,13 +6,14 @@ use clap::{Args, ValueEnum};
 use http::{HeaderName, HeaderValue};
 
 use crate::{
+    catalog::Catalog,
     cli::values::{self, Unechoed},
     model::ServiceName,
     net::WebUrl,
     observe::{AccessLog, Collector, Exporter, Observers, Spans},
 };
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 #[command(next_help_heading = "Observing")]
 pub struct ObservingFlags {
     /// Write a line of JSON for each call to this file; - is standard output
@@ -50,7 +51,7 @@ fn chance(text: &str) -> Result<f64, &'static str> {
 }
 
 impl ObservingFlags {
-    pub fn start(&self, app: Option<&ServiceName>) -> Result<Arc<Observers>, Box<dyn Error>> {
+    pub fn start(&self, catalog: &Arc<Catalog>) -> Result<Arc<Observers>, Box<dyn Error>> {
         let collector = match (&self.otlp, self.otlp_protocol, &self.zipkin) {
             (Some(_), _, Some(_)) => return Err("give either --otlp or --zipkin".into()),
             (Some(url), Protocol::Http, None) => Some((Collector::OtlpHttp, url)),
@@ -58,10 +59,11 @@ impl ObservingFlags {
             (None, _, url) => url.as_ref().map(|url| (Collector::Zipkin, url)),
         };
         let spans = collector.map(|(collector, url)| {
-            let (headers, service) = (
-                self.trace_header.iter().cloned().collect(),
-                app.map_or("outrigger", ServiceName::as_str).into(),
-            );
+            let (headers, catalog) =
+                (self.trace_header.iter().cloned().collect(), Arc::clone(catalog));
+            let service = Box::new(move || {
+                catalog.local().service.as_ref().map_or("outrigger", ServiceName::as_str).into()
+            });
             Spans::start(
                 Exporter { collector, url: url.clone(), headers, service },
                 self.trace_sample,

@@ -11,31 +11,37 @@ use crate::{
     tls::Trust,
 };
 
-/// `advertised` is where callers are sent.
-pub fn describe(settings: &Settings, advertised: &Address) -> Result<Probe, Box<dyn Error>> {
+/// `advertised` is where callers are sent. Until that is known, only a check that names its own
+/// port can run, and any other is `None`.
+pub fn describe(
+    settings: &Settings,
+    advertised: Option<&Address>,
+) -> Result<Option<Probe>, Box<dyn Error>> {
     if let Some(command) = &settings.health_command {
-        return Ok(Probe::Command(command.clone()));
+        return Ok(Some(Probe::Command(command.clone())));
     }
-    let host = settings.app_host();
-    let mut own = Dial::plain(Address::new(host, settings.app_port.unwrap_or(advertised.port()))?);
-    if settings.app_port.is_none() {
+    let own = advertised.and_then(|advertised| {
+        let port = settings.app_port.unwrap_or(advertised.port());
         // Its certificate is made for the name that callers use.
-        own.tls = Some(Secure { server_name: Some(advertised.host().into()), ..Secure::default() });
-    }
+        let secure = Secure { server_name: Some(advertised.host().into()), ..Secure::default() };
+        let tls = settings.app_port.is_none().then_some(secure);
+        Some(Dial { tls, ..Dial::plain(Address::new(settings.app_host(), port).ok()?) })
+    });
 
     let options = HttpOptions {
         headers: settings.health_header.iter().cloned().collect(),
         takes_redirects: settings.health_redirects,
     };
-    let mut probe = match settings.health_url.clone() {
-        None => Probe::Tcp(own),
-        Some(HealthUrl::Tcp(dial)) => Probe::Tcp(dial.unwrap_or(own)),
-        Some(HealthUrl::Grpc(dial, service)) => Probe::Grpc(dial.unwrap_or(own), service),
+    let probe = match settings.health_url.clone() {
+        None => own.map(Probe::Tcp),
+        Some(HealthUrl::Tcp(dial)) => dial.or(own).map(Probe::Tcp),
+        Some(HealthUrl::Grpc(dial, service)) => dial.or(own).map(|dial| Probe::Grpc(dial, service)),
         Some(HealthUrl::Path(path)) => {
-            Probe::Http(WebUrl { dial: own, path, authorization: None }, options)
+            own.map(|dial| Probe::Http(WebUrl { dial, path, authorization: None }, options))
         }
-        Some(HealthUrl::Url(url)) => Probe::Http(url, options),
+        Some(HealthUrl::Url(url)) => Some(Probe::Http(url, options)),
     };
+    let Some(mut probe) = probe else { return Ok(None) };
     if let Probe::Http(WebUrl { dial, .. }, _) | Probe::Grpc(dial, _) | Probe::Tcp(dial) =
         &mut probe
     {
@@ -52,5 +58,5 @@ pub fn describe(settings: &Settings, advertised: &Address) -> Result<Probe, Box<
     } else if settings.health_ca.is_some() {
         return Err("--health-ca needs an https or grpcs --health-url".into());
     }
-    Ok(probe)
+    Ok(Some(probe))
 }

@@ -2,7 +2,7 @@
 
 use std::{
     ffi::OsString,
-    net::{IpAddr, SocketAddr},
+    net::{IpAddr, SocketAddr, UdpSocket},
     path::PathBuf,
     time::Duration,
 };
@@ -23,18 +23,22 @@ use crate::{
     tls::Mesh,
 };
 
+const USUAL_HEARTBEAT: Duration = Duration::from_secs(30);
+
 pub const EXAMPLES: &str = "\
 Examples:
   Register the app on port 8000 as \"orders\", and carry its calls:
     outrigger run --name orders --app-port 8000 --health-url /health --inbound-plain --eureka http://eureka:8761/eureka
+  Be the Eureka server of a Java app, whose defaultZone is http://localhost:15003/eureka:
+    outrigger run --eureka-listen 15003 --inbound-plain --eureka http://eureka:8761/eureka
   Take the place of a Spring Cloud Sidecar, and start the app too:
     outrigger run --spring-config application.yml -- python app.py
   Only call others, by a list in a file:
     outrigger run --rules rules.yaml";
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 pub struct Settings {
-    /// The service to register the app as. Without it, the sidecar only calls
+    /// The service to register the app as. Without it or --eureka-listen, the sidecar only calls
     #[arg(long, help_heading = "The app", value_parser = values::spelled_name)]
     pub name: Option<(ServiceName, String)>,
     /// The port on which the app takes calls
@@ -125,9 +129,9 @@ pub struct Settings {
     /// The health page to register
     #[arg(long, help_heading = "Registration", value_name = "URL", value_parser = Unechoed(values::page))]
     pub health_page: Option<String>,
-    /// How often to renew the lease
-    #[arg(long, help_heading = "Registration", value_name = "TIME", default_value = "30s", value_parser = values::interval)]
-    pub heartbeat_interval: Duration,
+    /// How often to renew the lease [default: 30s]
+    #[arg(long, help_heading = "Registration", value_name = "TIME", value_parser = values::interval)]
+    pub heartbeat_interval: Option<Duration>,
     /// How long the lease lasts [default: three heartbeats]
     #[arg(long, help_heading = "Registration", value_name = "TIME", value_parser = values::interval)]
     pub lease_duration: Option<Duration>,
@@ -212,6 +216,11 @@ pub struct Settings {
     /// Threads for the data path, each with its own connections
     #[arg(long, help_heading = "General", value_name = "N", default_value = "1", value_parser = clap::value_parser!(u16).range(1..=256))]
     pub workers: u16,
+    /// Whether `advertise` and `advertise_ip` are from the app's own registration.
+    #[arg(skip)]
+    pub is_advertised_by_app: bool,
+    #[command(flatten)]
+    pub(super) joining: super::joining_flags::JoiningFlags,
     #[command(flatten)]
     pub(super) observing: super::observing::ObservingFlags,
     #[command(flatten)]
@@ -242,6 +251,15 @@ impl Settings {
             .filter(|name| *name != "DEFAULT"))
     }
 
+    /// Whether the app has a name, or will tell it.
+    pub fn has_app(&self) -> bool {
+        self.name.is_some() || self.joining.eureka_listen.is_some()
+    }
+
+    pub fn heartbeat(&self) -> Duration {
+        self.heartbeat_interval.unwrap_or(USUAL_HEARTBEAT)
+    }
+
     /// The path that they are under, if they are on.
     pub fn spring_endpoints(&self) -> Option<&str> {
         self.spring_endpoints.as_ref()?.0.as_deref()
@@ -265,6 +283,7 @@ impl Settings {
             namespace: self.namespace.clone(),
             mesh,
             app,
+            pass_through: self.joining.eureka_pass_through.clone(),
         }
     }
 
@@ -278,6 +297,10 @@ impl Settings {
 
     /// Tried after `localhost`, for an app that listens only on the address that it is called at.
     pub fn advertised_ip(&self) -> Option<IpAddr> {
+        if self.is_advertised_by_app {
+            // Behind NAT it is another host's, which may take connections for an app that is dead.
+            return self.advertise_ip.filter(|ip| UdpSocket::bind((*ip, 0)).is_ok());
+        }
         self.advertise.as_ref()?.parse().ok().filter(|ip: &IpAddr| !ip.is_loopback())
     }
 

@@ -4,12 +4,15 @@ use std::{error::Error, sync::Arc, time::Duration};
 
 use tokio::time::timeout;
 
-use super::{Settings, app::App};
+use super::Settings;
 use crate::{
     admin::Sidecar,
     backoff,
     catalog::{Catalog, Snapshot, Source},
-    control::client::{Link, OwnRegistries},
+    control::{
+        InstanceKey,
+        client::{Link, OwnRegistries},
+    },
     model::{BackEnd, Directory},
     net::WebUrl,
     proto,
@@ -83,21 +86,17 @@ pub async fn poll_registries(feeds: Feeds, has_control: bool, catalog: Arc<Catal
 pub fn link(
     settings: &Settings,
     registries: OwnRegistries,
-    app: Option<&App>,
+    (key, places): (Option<Arc<InstanceKey>>, &[BackEnd]),
     Sidecar { catalog, app_status, observers, control_error, .. }: &Sidecar,
     status_port: u16,
 ) -> Result<Link, Box<dyn Error>> {
     let (urls, token) = control_access(settings)?;
-    let mut hello = proto::Hello {
+    let hello = proto::Hello {
         version: env!("CARGO_PKG_VERSION").into(),
         status_port: status_port.into(),
+        serves_eureka: settings.joining.eureka_listen.is_some(),
         ..Default::default()
     };
-    if let Some(App { registration, key: Some(key), .. }) = app {
-        hello.service = registration.service.to_string();
-        (hello.instance_id, hello.secret) = (registration.id.clone(), key.0.clone());
-    }
-    let is_in_eureka = app_status.facts().places.iter().any(|one| one.back_end == BackEnd::Eureka);
     Ok(Link {
         error: Arc::clone(control_error),
         urls,
@@ -106,7 +105,8 @@ pub fn link(
         catalog: Arc::clone(catalog),
         observers: Arc::clone(observers),
         registries,
-        app: app.filter(|app| app.key.is_some() && is_in_eureka).map(|_| app_status.status()),
+        app: places.contains(&BackEnd::Eureka).then(|| app_status.status()),
+        key,
         app_status: app_status.clone(),
     })
 }

@@ -19,16 +19,17 @@ use crate::{
 const LONGEST_BETWEEN: Duration = Duration::from_secs(3600);
 const FIRST_ANSWER: Duration = Duration::from_secs(5);
 
+/// Without a `service`, the certificate is for the one that the token is bound to.
 pub async fn stay_certified(
     urls: Vec<WebUrl>,
     token: Option<Secrets>,
-    service: ServiceName,
+    service: Option<ServiceName>,
     mesh: Mesh,
 ) {
     let mut backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(5));
     let mut last_error = String::new();
     loop {
-        let wait = match from_any(&urls, token.as_ref(), &service).await {
+        let wait = match from_any(&urls, token.as_ref(), service.as_ref()).await {
             Ok(credentials) => {
                 // Soon enough that two thirds of its life are left for an outage.
                 let left =
@@ -53,7 +54,11 @@ pub async fn stay_certified(
 }
 
 /// Whether a control plane says, within a few seconds, that it signs no certificates at all.
-pub async fn lacks_authority(urls: &[WebUrl], token: &Secrets, service: &ServiceName) -> bool {
+pub async fn lacks_authority(
+    urls: &[WebUrl],
+    token: &Secrets,
+    service: Option<&ServiceName>,
+) -> bool {
     let ask = async {
         for replica in Replica::find_all(urls).await {
             let Err(error) = from(&replica, Some(token), service).await else { return false };
@@ -70,7 +75,7 @@ pub async fn lacks_authority(urls: &[WebUrl], token: &Secrets, service: &Service
 async fn from_any(
     urls: &[WebUrl],
     token: Option<&Secrets>,
-    service: &ServiceName,
+    service: Option<&ServiceName>,
 ) -> Result<Credentials, String> {
     let mut causes = Vec::new();
     for replica in Replica::find_all(urls).await {
@@ -86,10 +91,11 @@ async fn from_any(
 async fn from(
     replica: &Replica,
     token: Option<&Secrets>,
-    service: &ServiceName,
+    service: Option<&ServiceName>,
 ) -> Result<Credentials, Failure> {
     let (key, signing_request) = tls::signing_request()?;
-    let request = proto::CertificateRequest { service: service.to_string(), signing_request };
+    let service = service.map(ServiceName::to_string).unwrap_or_default();
+    let request = proto::CertificateRequest { service, signing_request };
     let proto::Certificate { chain, roots } = replica.certify(token, request).await?;
     let [chain, roots] = [chain, roots].map(|all| all.into_iter().map(Into::into).collect());
     Ok(Credentials::new(chain, key, roots)?)

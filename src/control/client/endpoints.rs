@@ -1,13 +1,13 @@
 //! Subscribing, on one stream, to the services that are in use.
 
 use std::{
-    collections::{BTreeMap, BTreeSet, HashMap, HashSet},
+    collections::{BTreeMap, HashMap, HashSet},
     sync::Arc,
 };
 
 use crate::{
     catalog::Catalog,
-    model::{Address, BackEnd, Instance, ServiceName},
+    model::{Address, BackEnd, Instance, Offered, ServiceName},
     proto,
     registry::eureka,
 };
@@ -27,7 +27,7 @@ pub struct Subscriber<'a> {
     is_trusted: Option<bool>,
     /// Set while the sidecar asks its own registry, because the control plane cannot.
     is_stale: bool,
-    names: Arc<BTreeSet<ServiceName>>,
+    names: Arc<Offered>,
     /// `None` until the snapshot has come.
     subscriptions: HashMap<ServiceName, Option<Listed>>,
 }
@@ -58,7 +58,13 @@ impl<'a> Subscriber<'a> {
             for name in &services.removed {
                 names.remove(name.as_str());
             }
-            names.extend(services.added.iter().flat_map(|name| name.parse()));
+            let added = services.added.iter().flat_map(|name| name.parse());
+            names.extend(added.map(|name| (name, Default::default())));
+            for (name, common) in services.metadata {
+                if let Some(known) = names.get_mut(name.as_str()) {
+                    *known = common.pairs.into_iter().collect();
+                }
+            }
             let was_stale = std::mem::replace(
                 &mut self.is_stale,
                 services.stale && !self.own.back_ends.is_empty(),

@@ -22,10 +22,11 @@ use self::{
     rules::RulesTaker,
     watched::Watched,
 };
+use super::InstanceKey;
 use crate::{
     backoff::Backoff,
     catalog::Catalog,
-    lifecycle::AppStatus,
+    lifecycle::{AppStatus, Facts},
     model::{Stamped, cause_of},
     net::WebUrl,
     observe::Observers,
@@ -39,10 +40,14 @@ const STABLE_AFTER: Duration = Duration::from_secs(5);
 pub struct Link {
     pub urls: Vec<WebUrl>,
     pub token: Option<Secrets>,
+    /// Without the app.
     pub hello: proto::Hello,
+    /// Set if the app is registered, once there is one.
+    pub key: Option<Arc<InstanceKey>>,
     pub catalog: Arc<Catalog>,
     pub observers: Arc<Observers>,
     pub registries: OwnRegistries,
+    /// Set if its status is to be reported.
     pub app: Option<watch::Receiver<Stamped>>,
     /// Told of each new stream: if the control plane restarted, its embedded registry is empty.
     pub app_status: AppStatus,
@@ -66,15 +71,23 @@ impl Link {
             let replicas = Replica::find_all(&self.urls).await;
             for (position, replica) in replicas.iter().enumerate() {
                 let opened = std::time::Instant::now();
-                let Err(error) = self
-                    .converse(replica, position + 1 < replicas.len(), || {
-                        tracing::info!(%replica, "connected to the control plane");
-                        *current.lock() = Some(replica.clone());
-                        connected.set(1);
-                        *self.error.lock() = None;
-                        self.app_status.ask_registry();
-                    })
-                    .await;
+                let on_open = || {
+                    tracing::info!(%replica, "connected to the control plane");
+                    *current.lock() = Some(replica.clone());
+                    connected.set(1);
+                    *self.error.lock() = None;
+                    self.app_status.ask_registry();
+                };
+                // A stream speaks for one instance, so an app that joins needs a new one.
+                let error = loop {
+                    let hello = self.hello(&self.app_status.facts());
+                    let has_next = position + 1 < replicas.len();
+                    tokio::select! {
+                        biased;
+                        () = self.app_status.until(|facts| self.hello(facts) != hello) => {}
+                        Err(error) = self.converse(replica, &hello, has_next, on_open) => break error,
+                    }
+                };
                 causes.push(format!("{replica}: {}", describe(&error)));
                 if current.lock().take().is_some() && opened.elapsed() > STABLE_AFTER {
                     last_error.clear();
@@ -95,22 +108,33 @@ impl Link {
         }
     }
 
+    fn hello(&self, facts: &Facts) -> proto::Hello {
+        let mut hello = self.hello.clone();
+        if let Some((app, key)) = facts.registration.as_ref().zip(self.key.as_ref()) {
+            hello.service = app.service.to_string();
+            (hello.instance_id, hello.secret) = (app.id.clone(), key.0.clone());
+        }
+        hello
+    }
+
     async fn converse(
         &self,
         replica: &Replica,
+        hello: &proto::Hello,
         has_next: bool,
         on_open: impl FnOnce(),
     ) -> Result<Infallible, Failure> {
         let (outbox, outgoing) = mpsc::channel(4);
         let send = async |kind| outbox.send(SidecarMessage { kind: Some(kind) }).await;
-        send(Kind::Hello(self.hello.clone())).await?;
+        send(Kind::Hello(hello.clone())).await?;
         let mut incoming = replica.open(self.token.as_ref(), outgoing).await?;
         on_open();
 
         let mut rules = RulesTaker::new(&self.catalog);
         let mut subscriber = Subscriber::new(&self.catalog, &self.registries);
         let mut watched = Watched::new(&self.catalog, &self.observers);
-        let (mut changes, mut app) = (self.catalog.changes(), self.app.clone());
+        let mut changes = self.catalog.changes();
+        let mut app = self.app.clone().filter(|_| !hello.service.is_empty());
         app.iter_mut().for_each(watch::Receiver::mark_changed);
         loop {
             let reply = tokio::select! {
@@ -151,7 +175,11 @@ impl Link {
         let (mut app, mut _telling) = (self.app.clone(), JoinSet::new());
         loop {
             let report = next_report(&mut app).await;
-            let hello = Kind::Hello(proto::Hello { report_only: true, ..self.hello.clone() });
+            let hello = self.hello(&self.app_status.facts());
+            if hello.service.is_empty() {
+                continue;
+            }
+            let hello = Kind::Hello(proto::Hello { report_only: true, ..hello });
             let mut telling = JoinSet::new();
             for replica in Replica::find_all(&self.urls).await {
                 if current.lock().as_ref() != Some(&replica) {

@@ -16,7 +16,10 @@ pub fn certify(
     let signed = sign(gate, bearer, request);
     let result = if signed.is_ok() { "issued" } else { "refused" };
     metrics::counter!("outrigger_control_certificates_total", "result" => result).increment(1);
-    let service: String = request.service.chars().take(255).collect();
+    let service: String = match bearer {
+        Bearer::Service(own) if request.service.is_empty() => own.to_string(),
+        _ => request.service.chars().take(255).collect(),
+    };
     match &signed {
         Ok(_) => tracing::info!(service, "issued a certificate"),
         Err(status) => tracing::warn!(service, cause = status.message(), "refused a certificate"),
@@ -34,6 +37,7 @@ fn sign(
         .as_ref()
         .ok_or_else(|| Status::failed_precondition("this control plane has no --ca-dir"))?;
     let service = match bearer {
+        Bearer::Service(own) if request.service.is_empty() => own,
         Bearer::Service(own) if own.as_str() == ServiceName::fold(&request.service) => own,
         Bearer::Service(own) => {
             return Err(Status::permission_denied(format!(

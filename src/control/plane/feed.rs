@@ -1,12 +1,16 @@
 //! What one sidecar is sent next.
 
-use std::{collections::BTreeSet, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Duration,
+};
 
 use tokio::time::timeout_at;
 
 use super::{Hub, session::Session};
 use crate::{
-    model::{Instance, ServiceName},
+    model::{Instance, Offered, ServiceName},
     proto::{self, control_message::Kind},
 };
 
@@ -19,6 +23,8 @@ pub struct Feed<'a> {
     hub: &'a Hub,
     session: &'a Session,
     names: Option<Arc<BTreeSet<ServiceName>>>,
+    /// Stays empty unless the sidecar wants it.
+    metadata: Arc<Offered>,
     stale: bool,
     rules: Option<Arc<proto::RulesUpdate>>,
     watch: proto::Watch,
@@ -26,7 +32,8 @@ pub struct Feed<'a> {
 
 impl<'a> Feed<'a> {
     pub fn new(hub: &'a Hub, session: &'a Session) -> Self {
-        Self { hub, session, names: None, stale: false, rules: None, watch: Default::default() }
+        let (metadata, watch) = Default::default();
+        Self { hub, session, names: None, metadata, stale: false, rules: None, watch }
     }
 
     pub async fn next(&mut self) -> Kind {
@@ -52,9 +59,10 @@ impl<'a> Feed<'a> {
     }
 
     fn names(&mut self) -> Option<Kind> {
-        let (now, stale) = (self.hub.names()?, self.hub.has_lost_registry());
+        let ((now, metadata), stale) = (self.hub.names()?, self.hub.has_lost_registry());
         let is_same = self.names.as_ref().is_some_and(|sent| Arc::ptr_eq(sent, &now));
-        if std::mem::replace(&mut self.stale, stale) == stale && is_same {
+        let metadata = self.changed_metadata(metadata);
+        if std::mem::replace(&mut self.stale, stale) == stale && is_same && metadata.is_empty() {
             return None;
         }
         let before = self.names.replace(Arc::clone(&now)).unwrap_or_default();
@@ -64,7 +72,19 @@ impl<'a> Feed<'a> {
             embedded_registry_id: self.hub.embedded_registry_id.clone(),
             registries: self.hub.back_ends.iter().map(ToString::to_string).collect(),
             stale,
+            metadata,
         }))
+    }
+
+    fn changed_metadata(&mut self, now: Arc<Offered>) -> BTreeMap<String, proto::CommonMetadata> {
+        if !self.session.serves_eureka() || Arc::ptr_eq(&self.metadata, &now) {
+            return BTreeMap::new();
+        }
+        let before = std::mem::replace(&mut self.metadata, now);
+        let changed = self.metadata.iter().filter(|(name, pairs)| before.get(*name) != Some(pairs));
+        changed
+            .map(|(name, pairs)| (name.to_string(), proto::CommonMetadata { pairs: pairs.into() }))
+            .collect()
     }
 
     /// A file that is saved unchanged is sent again, which lets a sidecar that rejected it retry.
@@ -101,6 +121,10 @@ impl<'a> Feed<'a> {
                 .sent
                 .replace(Arc::clone(&now));
             let mut message = difference(&name, before.as_deref(), &now);
+            if !self.session.serves_eureka() {
+                let all = message.updated.iter_mut().chain(&mut message.removed);
+                all.for_each(|instance| instance.details.clear());
+            }
             message.settled = message.snapshot && self.hub.is_settled();
             if message.snapshot || message.updated.len() + message.removed.len() > 0 {
                 return Some(Kind::Endpoints(message));

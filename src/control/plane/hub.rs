@@ -21,7 +21,7 @@ use super::{
 };
 use crate::{
     document::Problem,
-    model::{BackEnd, Directory, Instance, Instances, ServiceName},
+    model::{BackEnd, Directory, Instance, Instances, Offered, ServiceName, common_metadata},
     proto,
     registry::{Fetched, GRACE, RegistryCache},
     rules,
@@ -57,6 +57,8 @@ struct State {
     reports: Reports,
     published: Directory,
     names: Option<Arc<BTreeSet<ServiceName>>>,
+    /// Apart from `names`, since it changes more often and few sidecars want it.
+    metadata: Arc<Offered>,
     sessions: BTreeMap<u64, Arc<Session>>,
     next_session: u64,
 }
@@ -144,8 +146,10 @@ impl Hub {
         self.state.lock().published.clone()
     }
 
-    pub(super) fn names(&self) -> Option<Arc<BTreeSet<ServiceName>>> {
-        self.state.lock().names.clone()
+    /// With their metadata of the same moment.
+    pub(super) fn names(&self) -> Option<(Arc<BTreeSet<ServiceName>>, Arc<Offered>)> {
+        let state = self.state.lock();
+        Some((state.names.clone()?, Arc::clone(&state.metadata)))
     }
 
     pub(super) fn has_lost_registry(&self) -> bool {
@@ -233,12 +237,30 @@ impl State {
             self.names = Some(Arc::new(latest.keys().cloned().collect()));
         }
         self.published = latest;
+        let metadata_changed = self.renew_metadata(changed.keys());
         if names_changed || !changed.is_empty() {
             for session in self.sessions.values() {
-                if session.mark(|name| changed.contains_key(name)) || names_changed {
+                let has_news = names_changed || (metadata_changed && session.serves_eureka());
+                if session.mark(|name| changed.contains_key(name)) || has_news {
                     session.wake();
                 }
             }
         }
+    }
+
+    /// Returns whether any of it has changed.
+    fn renew_metadata<'a>(&mut self, names: impl Iterator<Item = &'a ServiceName>) -> bool {
+        let mut has_changed = false;
+        for name in names {
+            let common = self.published.get(name).map(|instances| common_metadata(instances));
+            if self.metadata.get(name) != common.as_ref() {
+                has_changed = true;
+                match common {
+                    Some(common) => Arc::make_mut(&mut self.metadata).insert(name.clone(), common),
+                    None => Arc::make_mut(&mut self.metadata).remove(name),
+                };
+            }
+        }
+        has_changed
     }
 }

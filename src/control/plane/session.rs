@@ -56,6 +56,7 @@ impl Session {
             instance_id,
             version,
             status_port: from.status_port,
+            serves_eureka: from.serves_eureka,
             ..Default::default()
         };
         Arc::new(Self { hello, peer, wake: Notify::new(), state: Mutex::default() })
@@ -105,6 +106,10 @@ impl Session {
 
     pub fn instance_id(&self) -> &str {
         &self.hello.instance_id
+    }
+
+    pub fn serves_eureka(&self) -> bool {
+        self.hello.serves_eureka
     }
 
     pub fn identity(&self) -> Value {

@@ -18,6 +18,6 @@ pub struct Exporter {
     pub collector: Collector,
     pub url: WebUrl,
     pub headers: HeaderMap,
-    /// The name that the spans go under.
-    pub service: String,
+    /// Gives the name that the spans go under, which an app that joins tells only later.
+    pub service: Box<dyn Fn() -> String + Send + Sync>,
 }

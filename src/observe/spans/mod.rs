@@ -99,12 +99,12 @@ impl Exporter {
         let (body, kind, usual_path) = match self.collector {
             Collector::OtlpGrpc => return otlp::send_by_grpc(self, spans).await,
             Collector::OtlpHttp => (
-                otlp::request(&self.service, spans).encode_to_vec(),
+                otlp::request(&(self.service)(), spans).encode_to_vec(),
                 "application/x-protobuf",
                 "/v1/traces",
             ),
             Collector::Zipkin => (
-                zipkin::list(&self.service, spans).to_string().into(),
+                zipkin::list(&(self.service)(), spans).to_string().into(),
                 "application/json",
                 "/api/v2/spans",
             ),

@@ -38,7 +38,7 @@ pub async fn send_by_grpc(exporter: &Exporter, spans: Vec<Span>) -> Result<(), S
     let request = tonic::Request::from_parts(
         MetadataMap::from_headers(headers),
         Default::default(),
-        request(&exporter.service, spans),
+        request(&(exporter.service)(), spans),
     );
     let exchange = async {
         let channel = net::grpc_channel(dial, &dial.address, PATIENCE)

@@ -21,6 +21,10 @@ use crate::{
     rules::{Policy, Protocol},
 };
 
+/// A request extension: its `Host` is to reach the instance as it is.
+#[derive(Clone)]
+pub struct KeepsHost;
+
 pub struct Call {
     pub method: Method,
     pub target: PathAndQuery,
@@ -36,7 +40,7 @@ pub struct Call {
     pub started: Instant,
     /// Whether an instance may have acted on it.
     pub was_sent: Cell<bool>,
-    /// Whether a rule has set `Host`, which is otherwise the instance's.
+    /// Whether a rule or the caller has set `Host`, which is otherwise the instance's.
     pub keeps_host: bool,
     /// Set for a call that has come in for the app.
     pub grant: Option<Rc<dyn Grant>>,
@@ -87,7 +91,7 @@ impl Call {
             upload,
             target: head.uri.path_and_query().cloned().unwrap_or(PathAndQuery::from_static("/")),
             original: (head.uri, 0),
-            keeps_host: false,
+            keeps_host: head.extensions.get::<KeepsHost>().is_some(),
             is_copy: false,
             grant: None,
             turn: None.into(),

@@ -7,7 +7,7 @@ use tokio::{
     sync::mpsc,
 };
 
-use super::{Inbound, Pages, calls, capture, inbound, tcp};
+use super::{EurekaPort, Inbound, Pages, calls, capture, eureka, inbound, tcp};
 use crate::{
     model::ServiceName,
     net::Peekable,
@@ -33,6 +33,8 @@ pub enum Purpose {
     /// What iptables redirects.
     Capture,
     Inbound(Arc<Inbound>),
+    /// Eureka's API for the app, and its calls to the addresses that it is shown there.
+    Eureka(Arc<EurekaPort>),
 }
 
 /// A connection on its way to a worker.
@@ -59,7 +61,10 @@ pub fn listen(
         let (inboxes, budget) = (inboxes.to_vec(), budget.clone());
         let port = match &purpose {
             Purpose::Inbound(port) => Port { is_inbound: true, takes_plain_http: port.is_plain },
-            other => Port { is_inbound: false, takes_plain_http: matches!(other, Purpose::Calls) },
+            other => Port {
+                is_inbound: false,
+                takes_plain_http: matches!(other, Purpose::Calls | Purpose::Eureka(_)),
+            },
         };
         worker.spawn(worker.stopping.clone().run_until_cancelled_owned(async move {
             for inbox in inboxes.iter().cycle() {
@@ -93,6 +98,7 @@ impl Accepted {
             Purpose::Inbound(settings) => {
                 Box::pin(inbound::serve(own, settings, stream, permit, peer))
             }
+            Purpose::Eureka(port) => Box::pin(eureka::serve(own, port, stream, permit, peer)),
             Purpose::Capture => Box::pin(capture::serve(own, stream, permit, peer.ip())),
         };
         worker.spawn(task);

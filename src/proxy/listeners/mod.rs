@@ -3,6 +3,7 @@
 mod calls;
 mod capture;
 mod connect;
+mod eureka;
 mod inbound;
 mod listener;
 mod naming;
@@ -10,6 +11,7 @@ mod opening;
 mod outbound;
 mod tcp;
 
+pub use eureka::EurekaPort;
 pub use inbound::{AppProtocol, Inbound, OwnPages};
 pub use listener::{Listener, Purpose, listen};
 #[cfg(any(fuzzing, test))]

@@ -5,7 +5,7 @@ use std::{net::IpAddr, sync::Arc, time::SystemTime};
 use http::{Request, uri::Scheme};
 
 use crate::{
-    catalog::{Catalog, Service},
+    catalog::{Catalog, Service, Snapshot},
     model::Address,
     route::{self, Facts, Naming},
     rules::{Match, Rules},
@@ -38,7 +38,7 @@ pub async fn find<B>(
         Box::pin(catalog.wait_for(Naming::of(request, own_port, &rules.path_prefix).likeliest()))
             .await;
     }
-    let rules = &catalog.snapshot().rules;
+    let Snapshot { rules, local, .. } = &**catalog.snapshot();
     let naming = Naming::of(request, own_port, &rules.path_prefix);
     let by_name = |name: Option<&str>| visible(catalog, rules, name?);
     if let Some(service) = by_name(naming.host.as_deref()) {
@@ -61,7 +61,7 @@ pub async fn find<B>(
             request.uri().path_and_query().and_then(|target| route::with_path(path, target));
         target.is_some_and(|target| {
             let facts = Facts { method, target: &target, headers, authority, client };
-            route::matches(matching, &facts, catalog.local().service.as_ref(), SystemTime::now)
+            route::matches(matching, &facts, local.service.as_ref(), SystemTime::now)
         })
     };
     let first_alias = || {

@@ -59,6 +59,10 @@ impl Registrar {
 }
 
 impl Register for Registrar {
+    fn describe(&mut self, app: &Registration) {
+        self.app = app.clone();
+    }
+
     async fn publish(&mut self, status: Status) -> Result<(), Error> {
         (self.status, self.is_wanted) = (status, status != Status::Starting);
         let restores = self.is_in_maintenance && !self.update_check().await?;

@@ -29,6 +29,8 @@ pub struct FetchOptions {
     pub deltas: bool,
     /// Other regions, whose instances the servers are to list too.
     pub regions: Vec<String>,
+    /// Whether to keep [`Instance::details`].
+    pub details: bool,
 }
 
 pub struct Discovery {
@@ -47,11 +49,11 @@ struct InStep {
 }
 
 impl Discovery {
-    pub fn new(cluster: Cluster, FetchOptions { deltas, regions }: FetchOptions) -> Self {
+    pub fn new(cluster: Cluster, FetchOptions { deltas, regions, details }: FetchOptions) -> Self {
         let mut query = url::form_urlencoded::Serializer::for_suffix(String::from("?"), 1);
         let query = query.append_pair("regions", &regions.join(",")).finish();
         let query = if regions.is_empty() { String::new() } else { query };
-        let (servers, table) = (Servers::new(cluster), Table::default());
+        let (servers, table) = (Servers::new(cluster), Table::new(details));
         Self { servers, deltas, query, table, in_step: None }
     }
 

@@ -18,6 +18,18 @@ use crate::model::ServiceName;
 /// Where Spring's clients look when they are told nothing.
 pub const DEFAULT_URL: &str = "http://localhost:8761/eureka";
 
+/// The environment that makes `url` a Spring client's only server.
+///
+/// Spring reads the first variable as a zone called `defaultzone`, and takes it for `defaultZone`
+/// only if a file has that key too. So the others name that zone, in place of any of the app's own.
+pub fn client_variables(url: String) -> [(&'static str, String); 3] {
+    [
+        ("EUREKA_CLIENT_SERVICEURL_DEFAULTZONE", url),
+        ("EUREKA_CLIENT_REGION", "sidecar".into()),
+        ("EUREKA_CLIENT_AVAILABILITYZONES_SIDECAR", "defaultzone".into()),
+    ]
+}
+
 fn app_path(service: &ServiceName) -> String {
     format!("apps/{}", encoded(&service.as_str().to_uppercase()))
 }

@@ -24,43 +24,15 @@ pub struct Registrar {
 }
 
 impl Registrar {
-    pub fn new(cluster: Cluster, app: &Registration) -> Self {
-        let seconds = |time: Duration| time.as_secs_f64().ceil() as u32;
-        let interval = seconds(app.heartbeat_interval);
-        let duration =
-            app.lease_duration.map_or(interval.saturating_mul(HEARTBEATS_PER_LEASE), seconds);
-        let port = |given: Option<u16>, usual| Port {
-            number: given.unwrap_or(usual),
-            enabled: given.is_some(),
-        };
-        let texts = [
-            // Spring's clients search the VIP and nothing else.
-            ("vipAddress", Some(app.vips.join(","))),
-            ("secureVipAddress", Some(app.secure_vips.join(","))),
-            ("appGroupName", app.group.as_deref().map(str::to_uppercase)),
-            ("homePageUrl", Some(app.home_url.clone())),
-            ("statusPageUrl", app.status_url.clone()),
-            ("healthCheckUrl", app.health_url.clone()),
-            (
-                "secureHealthCheckUrl",
-                app.health_url.clone().filter(|url| url.starts_with("https:")),
-            ),
-        ];
-        let record = Record {
-            instance_id: Some(app.id.clone()),
-            app: app.service.as_str().to_uppercase(),
-            host_name: app.address.host().into(),
-            ip_addr: app.ip.to_string(),
-            port: port(app.port, 80),
-            secure_port: port(app.secure_port, 443),
-            lease: Lease::new(interval, duration),
-            metadata: app.metadata.iter().map(|(key, value)| (key.into(), value.into())).collect(),
-            texts: texts.into_iter().filter_map(|(key, text)| Some((key, text?))).collect(),
-            ..Record::default()
-        };
+    /// `record` gives the fields that `app` has no word for, such as its data centre.
+    pub fn new(cluster: Cluster, app: &Registration, record: Record) -> Self {
         let (app_path, instance_path) =
             (app_path(&app.service), instance_path(&app.service, &app.id));
-        Self { servers: Servers::new(cluster), record, app_path, instance_path }
+        let record = Record { last_dirty: 0, action: None, ..record };
+        let mut registrar =
+            Self { servers: Servers::new(cluster), record, app_path, instance_path };
+        registrar.describe(app);
+        registrar
     }
 
     /// Acts on the instance's record, and returns whether the server has it.
@@ -72,6 +44,39 @@ impl Registrar {
 }
 
 impl Register for Registrar {
+    fn describe(&mut self, app: &Registration) {
+        let seconds = |time: Duration| time.as_secs_f64().ceil() as u32;
+        let interval = seconds(app.heartbeat_interval);
+        let duration =
+            app.lease_duration.map_or(interval.saturating_mul(HEARTBEATS_PER_LEASE), seconds);
+        let texts = [
+            // Spring's clients search the VIP and nothing else.
+            ("vipAddress", Some(app.vips.join(","))),
+            ("secureVipAddress", Some(app.secure_vips.join(","))),
+            ("appGroupName", app.group.as_deref().map(str::to_uppercase)),
+            ("asgName", self.record.texts.get("asgName").cloned()),
+            ("homePageUrl", Some(app.home_url.clone())),
+            ("statusPageUrl", app.status_url.clone()),
+            ("healthCheckUrl", app.health_url.clone()),
+            (
+                "secureHealthCheckUrl",
+                app.health_url.clone().filter(|url| url.starts_with("https:")),
+            ),
+        ];
+        self.record = Record {
+            instance_id: Some(app.id.clone()),
+            app: app.service.as_str().to_uppercase(),
+            host_name: app.address.host().into(),
+            ip_addr: app.ip.to_string(),
+            port: Port::new(app.port, 80),
+            secure_port: Port::new(app.secure_port, 443),
+            lease: Lease::new(interval, duration),
+            metadata: app.metadata.iter().map(|(key, value)| (key.into(), value.into())).collect(),
+            texts: texts.into_iter().filter_map(|(key, text)| Some((key, text?))).collect(),
+            ..self.record.clone()
+        };
+    }
+
     async fn publish(&mut self, status: Status) -> Result<(), Error> {
         // Eureka lets only an override turn UP into OUT_OF_SERVICE. The PUT replaces one that is
         // there, and the registration brings one where the PUT found no record.

@@ -24,14 +24,19 @@ pub struct Entry {
     instance: Result<Arc<Instance>, String>,
 }
 
-#[derive(Default)]
 pub struct Table {
+    /// Whether its instances keep their [`Instance::details`].
+    keeps_details: bool,
     entries: BTreeMap<Key, Entry>,
     /// The ids that the registry has spoken of since the last listing.
     accounted: HashSet<Box<str>>,
 }
 
 impl Table {
+    pub fn new(keeps_details: bool) -> Self {
+        Self { keeps_details, entries: BTreeMap::new(), accounted: HashSet::new() }
+    }
+
     /// An instance that has not changed stays the same in memory, which makes comparing cheap, and
     /// lets a full fetch do without a second copy of the registry.
     pub fn change(&self, record: &Record) -> Change {
@@ -41,7 +46,10 @@ impl Table {
                 record.vips("vipAddress").flat_map(|vip| vip.trim().parse()).collect();
             vips.sort();
             vips.dedup();
-            let instance = record.to_instance().map(Arc::new);
+            let instance = record.to_instance().map(|whole| match self.keeps_details {
+                true => Arc::new(whole),
+                false => Arc::new(Instance { details: Default::default(), ..whole }),
+            });
             let entry = Entry { status: record.status, vips: vips.into(), instance };
             self.entries.get(&key).filter(|old| **old == entry).cloned().unwrap_or(entry)
         });

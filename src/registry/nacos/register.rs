@@ -90,6 +90,10 @@ impl Registrar {
 }
 
 impl Register for Registrar {
+    fn describe(&mut self, app: &Registration) {
+        self.app = app.clone();
+    }
+
     async fn publish(&mut self, status: Status) -> Result<(), Error> {
         let enabled = status == Status::Up;
         self.published = None;

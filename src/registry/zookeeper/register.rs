@@ -80,6 +80,10 @@ impl Registrar {
 }
 
 impl Register for Registrar {
+    fn describe(&mut self, app: &Registration) {
+        self.app = app.clone();
+    }
+
     async fn publish(&mut self, status: Status) -> Result<(), Error> {
         let client = match self.session() {
             Some(client) => client.clone(),

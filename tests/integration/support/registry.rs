@@ -7,7 +7,7 @@ pub const QUICK: &str =
 /// A control plane, seen as the Eureka server that it embeds.
 pub struct Registry {
     pub process: Process,
-    pub address: SocketAddr,
+    api: Eureka,
 }
 
 impl Registry {
@@ -16,23 +16,42 @@ impl Registry {
     }
 
     pub fn of(process: Process) -> Self {
-        Self { address: process.address("http-listen"), process }
+        Self { api: Eureka { address: process.address("http-listen") }, process }
     }
 
     pub fn flag(&self) -> String {
         eureka_flag(self.address)
     }
+}
 
+impl std::ops::Deref for Registry {
+    type Target = Eureka;
+
+    fn deref(&self) -> &Eureka {
+        &self.api
+    }
+}
+
+/// A client of Eureka's API at an address.
+pub struct Eureka {
+    pub address: SocketAddr,
+}
+
+impl Eureka {
     pub fn call(&self, method: &str, path: &str) -> Call {
         Call::new(self.address, method, &format!("/eureka{path}"))
             .header("accept", "application/json")
     }
 
     pub async fn register(&self, instance: &Value) {
+        let got = self.try_register(instance).await;
+        assert_eq!(got.status, 204, "{got:?}");
+    }
+
+    pub async fn try_register(&self, instance: &Value) -> Got {
         let call = self.call("POST", &format!("/apps/{}", instance["app"].as_str().unwrap()));
         let call = call.header("content-type", "application/json");
-        let got = call.body(json!({"instance": instance}).to_string()).send().await;
-        assert_eq!(got.status, 204, "{got:?}");
+        call.body(json!({"instance": instance}).to_string()).send().await
     }
 
     /// The first instance of an app; null if it has none.

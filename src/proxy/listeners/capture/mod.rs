@@ -110,11 +110,8 @@ async fn serve_virtual_ip(
     }
     worker.catalog.until_ready().await;
     let snapshot = worker.catalog.snapshot();
-    let name = snapshot
-        .names()
-        .into_iter()
-        .find(|name| route::is_virtual_ip_of(original.ip(), name.as_str()));
-    let name = name.filter(|name| !snapshot.rules.hides(name.as_str())).cloned();
+    let mut names = snapshot.shown_names().into_iter();
+    let name = names.find(|name| route::is_virtual_ip_of(original.ip(), name.as_str())).cloned();
     drop(snapshot);
     if let Some(name) = name {
         tcp::serve(worker, caller, permit, ip, name).await;

@@ -27,6 +27,7 @@ use self::{
     identity::{Identity, Secured, shake_hands},
     peer::Peer,
 };
+use super::opening::TLS_HANDSHAKE;
 use crate::{
     log_limit,
     net::Peekable,
@@ -38,8 +39,6 @@ use crate::{
 };
 
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
-/// The type of the record with which TLS begins.
-const TLS_HANDSHAKE: u8 = 22;
 
 enum Opened {
     Plain(Peekable<TcpStream>),

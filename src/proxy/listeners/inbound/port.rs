@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use arc_swap::ArcSwap;
 use ipnet::IpNet;
 
 use super::pages::OwnPages;
@@ -12,7 +13,7 @@ use crate::{
 
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
 pub enum AppProtocol {
-    /// As http if the health check is HTTP; otherwise a sidecar's tunnel is passed on as it is
+    /// As http if the health check is HTTP or the app has joined; otherwise a sidecar's tunnel is passed on as it is
     Auto,
     /// Every connection is read as HTTP
     Http,
@@ -28,7 +29,9 @@ pub struct Inbound {
     pub protocol: AppProtocol,
     /// Load balancers that may begin a connection with the PROXY protocol.
     pub proxies: Vec<IpNet>,
+    /// Whether a marked call is given a trace if it has none. Micrometer passes on nothing else.
+    pub starts_traces: bool,
     pub app: Arc<LocalApp>,
     pub queue: Option<AppQueue>,
-    pub pages: OwnPages,
+    pub pages: ArcSwap<OwnPages>,
 }

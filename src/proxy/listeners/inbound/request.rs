@@ -14,6 +14,7 @@ use crate::{
         call::{Answered, Call, CallError, Caller, Hop, IfAway, Reply, error::UNSENT},
         server::Handler,
     },
+    route,
 };
 
 /// Counts a call that gets no instance's answer. One that does is counted with that.
@@ -43,6 +44,9 @@ impl Handler for Peer {
             Ok(waiting) => waiting,
             Err(error) => return error.respond(call.is_grpc),
         };
+        if self.port.starts_traces && call.facts().lane().is_some() {
+            route::ensure_trace(&mut call.headers);
+        }
         let direction = Direction::Inbound(self.identity.as_ref().map(|own| &own.id));
         let mut passport =
             Passport::issue(&self.worker.observers, &call.facts(), direction, call.started);
@@ -86,7 +90,7 @@ async fn serve(peer: &Rc<Peer>, call: &mut Call, passport: &mut Passport) -> Ans
     drop(snapshot);
 
     let checked_path = siblings.as_ref().and_then(|siblings| siblings.health_check_path());
-    let page = peer.port.pages.find(&call.method, call.target.path(), checked_path);
+    let page = peer.port.pages.load().find(&call.method, call.target.path(), checked_path);
     let if_away = match hop.map_or(IfAway::HandOver, |hop| hop.if_away) {
         _ if page.is_some() || siblings.is_none() => IfAway::Serve,
         // A handover would lose the identity of a caller that has one.

@@ -95,7 +95,7 @@ impl Chain<'_> {
             mount.announce(call);
         }
         edit(&rules.request_headers, &mut call.headers);
-        call.keeps_host = rules.request_headers.set.iter().any(|(name, _)| name == HOST);
+        call.keeps_host |= rules.request_headers.set.iter().any(|(name, _)| name == HOST);
         let injected = rules.fault.status.filter(|(_, chance)| lot < *chance);
         let error = || CallError::new(Category::Injected, target, "a rule made this call fail");
         injected.map_or(Ok(()), |(status, _)| Err(error().with_status(status)))

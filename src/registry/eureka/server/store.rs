@@ -14,7 +14,6 @@ use crate::{
 };
 
 const MAX_INSTANCES: usize = 100_000;
-const MAX_METADATA_BYTES: usize = 64 << 10;
 /// How long a change stays in the delta.
 const DELTA_SPAN: Duration = Duration::from_secs(180);
 /// Self-preservation begins when more than this share of the leases is overdue...
@@ -60,15 +59,41 @@ impl Store {
         Self { changed, leases, removed, version: 1, self_preservation, preserving: false }
     }
 
+    /// For [`Self::mirror`]. Its versions do not repeat an earlier run's, since py-eureka-client
+    /// skips a delta whose version and hash it has seen.
+    pub fn for_mirror() -> Self {
+        Self { version: unix_millis() as i64, ..Self::new(false) }
+    }
+
+    /// Makes `records` all that it holds. Only those that differ count as changes.
+    pub fn mirror(&mut self, records: BTreeMap<Key, Record>, now: Instant) {
+        self.forget_removed(now);
+        let gone = self.leases.keys().filter(|key| !records.contains_key(key));
+        for key in gone.cloned().collect::<Vec<_>>() {
+            let _ = self.cancel(&key, now);
+        }
+        for (key, mut record) in records {
+            let stored = self.get(&key);
+            if let Some(old) = stored {
+                (record.lease, record.last_updated, record.action) =
+                    (old.lease, old.last_updated, old.action);
+            }
+            match stored {
+                Some(old) if *old == record => {}
+                Some(_) => self.put(key, record, Action::Modified, now),
+                None => self.put(key, record, Action::Added, now),
+            }
+        }
+    }
+
     pub fn register(&mut self, mut record: Record, now: Instant) -> Result<(), Refusal> {
-        let key = (record.app.clone(), record.id().to_owned());
+        let key = record.key();
         let stored = self.leases.get(&key).map(|lease| &lease.record);
         if stored.is_none() && self.leases.len() >= MAX_INSTANCES {
             return Err(Refusal::TooLarge("The registry is full"));
         }
-        let stamp = unix_millis();
         if record.last_dirty == 0 {
-            record.last_dirty = stamp;
+            record.last_dirty = unix_millis();
         }
         if let Some(stored) = stored {
             if stored.last_dirty > record.last_dirty {
@@ -80,13 +105,18 @@ impl Store {
             record.lease.first_up = stored.lease.first_up;
         }
         record.status = effective_status(&record, stored);
+        self.put(key, record, Action::Added, now);
+        Ok(())
+    }
+
+    fn put(&mut self, key: Key, mut record: Record, action: Action, now: Instant) {
+        let stamp = unix_millis();
         (record.lease.registered, record.lease.renewed) = (stamp, stamp);
         let mut lease = Lease { record, renewed: now, changed: now, version: 0 };
-        lease.touch(Action::Added, &mut self.version, now);
+        lease.touch(action, &mut self.version, now);
         self.removed.remove(&key);
         self.leases.insert(key, lease);
         self.changed.notify_one();
-        Ok(())
     }
 
     /// `NotFound` also tells a client that the registry's copy is stale, so that it registers again.
@@ -139,12 +169,7 @@ impl Store {
         now: Instant,
     ) -> Result<(), Refusal> {
         self.modify(key, now, |record| {
-            let mut merged = record.metadata.clone();
-            merged.extend(pairs.into_iter().filter(|(key, _)| key != "@class"));
-            if merged.iter().map(|(k, v)| k.len() + v.len()).sum::<usize>() > MAX_METADATA_BYTES {
-                return Err(Refusal::TooLarge("The metadata would pass 64 KiB"));
-            }
-            record.metadata = merged;
+            record.merge_metadata(pairs).map_err(Refusal::TooLarge)?;
             // Eureka does this by registering the instance again.
             Ok(Some(Action::Added))
         })
@@ -175,7 +200,7 @@ impl Store {
     /// Removes the leases that have run out, unless so many are overdue at once that the fault is
     /// more likely the network's.
     pub fn expire(&mut self, now: Instant) {
-        self.removed.retain(|_, lease| now < lease.changed + DELTA_SPAN);
+        self.forget_removed(now);
         let overdue = self.leases.values().filter(|lease| lease.is_overdue(now)).count();
         let preserving = self.self_preservation
             && overdue >= OVERDUE_LEAST
@@ -191,6 +216,10 @@ impl Store {
             tracing::info!(app = key.0, id = key.1, "a lease expired");
             let _ = self.cancel(&key, now);
         }
+    }
+
+    fn forget_removed(&mut self, now: Instant) {
+        self.removed.retain(|_, lease| now < lease.changed + DELTA_SPAN);
     }
 
     /// Sorted by app.

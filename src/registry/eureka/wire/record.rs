@@ -18,6 +18,8 @@ const TEXTS: [&str; 8] = [
     "asgName",
 ];
 
+const MAX_METADATA_BYTES: usize = 64 << 10;
+
 type Pairs = BTreeMap<String, String>;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -74,6 +76,17 @@ impl Action {
             Self::Modified => "MODIFIED",
             Self::Deleted => "DELETED",
         }
+    }
+}
+
+impl Port {
+    /// One that is off still has a number.
+    pub fn new(number: Option<u16>, usual: u16) -> Self {
+        Self { number: number.unwrap_or(usual), enabled: number.is_some() }
+    }
+
+    pub fn if_enabled(self) -> Option<u16> {
+        self.enabled.then_some(self.number)
     }
 }
 
@@ -213,6 +226,22 @@ impl Record {
         self.instance_id.as_ref().or(amazon).unwrap_or(&self.host_name)
     }
 
+    /// Its app and its id.
+    pub fn key(&self) -> (String, String) {
+        (self.app.clone(), self.id().into())
+    }
+
+    /// After an error, nothing has changed.
+    pub fn merge_metadata(&mut self, pairs: Pairs) -> Result<(), &'static str> {
+        let mut merged = self.metadata.clone();
+        merged.extend(pairs.into_iter().filter(|(key, _)| key != "@class"));
+        if merged.iter().map(|(k, v)| k.len() + v.len()).sum::<usize>() > MAX_METADATA_BYTES {
+            return Err("The metadata would pass 64 KiB");
+        }
+        self.metadata = merged;
+        Ok(())
+    }
+
     /// The names in `vipAddress` or `secureVipAddress`.
     pub fn vips(&self, key: &str) -> impl Iterator<Item = &str> {
         self.texts.get(key).into_iter().flat_map(|names| names.split(','))
@@ -230,7 +259,13 @@ impl Record {
             .or_else(|error| Address::new(&self.ip_addr, port).map_err(|_| error.to_string()))?;
         let zone = self.data_center_metadata.get("availability-zone").map(|zone| ("zone", &**zone));
         let metadata = self.metadata.iter().map(|(key, value)| (&**key, &**value));
+        let plain_port = (secure && self.port.enabled).then(|| self.port.number.to_string());
+        let texts = self.texts.iter().map(|(key, text)| (*key, &**text));
+        let details = texts
+            .chain([("app", &*self.app)])
+            .chain(plain_port.as_deref().map(|port| ("port", port)));
         Ok(Instance {
+            details: details.collect(),
             ip: self.ip_addr.parse().ok(),
             secure,
             status: self.status,
@@ -239,6 +274,28 @@ impl Record {
             back_end: Some(BackEnd::Eureka),
             ..Instance::new(self.id(), address, zone.into_iter().chain(metadata).collect())
         })
+    }
+
+    /// The reverse. One that has no details has no app, VIPs or pages.
+    pub fn of_instance(instance: &Instance) -> Self {
+        let Instance { address, details, metadata, secure, .. } = instance;
+        let plain_port = details.get("port").and_then(|port| port.parse().ok());
+        Self {
+            instance_id: Some(instance.id.to_string()),
+            app: details.get("app").unwrap_or_default().into(),
+            host_name: address.host().into(),
+            ip_addr: instance.ip.map_or_else(|| address.host().into(), |ip| ip.to_string()),
+            status: instance.status,
+            port: Port::new(if *secure { plain_port } else { Some(address.port()) }, 80),
+            secure_port: Port::new(secure.then_some(address.port()), 443),
+            metadata: metadata.iter().map(|(key, value)| (key.into(), value.into())).collect(),
+            texts: TEXTS
+                .into_iter()
+                .filter_map(|key| Some((key, details.get(key)?.into())))
+                .collect(),
+            last_dirty: instance.revision,
+            ..Self::default()
+        }
     }
 }
 

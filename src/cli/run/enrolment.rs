@@ -1,0 +1,173 @@
+//! Acting on each description of the app: for its calls, its health check and its leases.
+
+use std::{error::Error, sync::Arc};
+
+use tokio::{sync::watch, task::JoinHandle};
+use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
+
+use super::{
+    app::{App, Describer},
+    leases::Leases,
+    probe,
+};
+use crate::{
+    catalog::Catalog,
+    cli::registries::Registries,
+    health::Probe,
+    joined::Announced,
+    lifecycle::{self, AppStatus},
+    model::{BackEnd, Status},
+    proxy::Inbound,
+    registry::eureka::wire::Record,
+};
+
+pub struct Enrolment {
+    pub describer: Arc<Describer>,
+    pub registries: Registries,
+    /// Those of them that the app is to be in.
+    pub places: Vec<BackEnd>,
+    pub catalog: Arc<Catalog>,
+    pub app_status: AppStatus,
+    pub inbound: Option<Arc<Inbound>>,
+}
+
+/// What runs for the app as it is described now.
+#[derive(Default)]
+struct Running {
+    leases: Option<Leases>,
+    /// With what it checks, as text.
+    check: Option<(String, AbortOnDropHandle<()>)>,
+}
+
+pub struct Enrolled {
+    leaving: CancellationToken,
+    task: JoinHandle<()>,
+}
+
+impl Enrolment {
+    /// Acts on the flags now, and from then on on what an app that has joined `announces`.
+    pub fn start(
+        self,
+        mut announces: Option<watch::Receiver<Option<Announced>>>,
+    ) -> Result<Enrolled, Box<dyn Error>> {
+        let (mut running, flags) = (Running::default(), &self.describer.flags);
+        if let Some(app) = self.describer.of_flags()? {
+            let ip = app.registration.ip;
+            if flags.advertise.is_none() && ip.is_loopback() && flags.register {
+                tracing::info!(%ip, "advertising loopback, as the registry is there; other hosts need --advertise");
+            }
+            self.enrol(&mut running, app, Record::default());
+        } else if let Some(probe) = probe::describe(flags, None)? {
+            running.check = Some(self.check(probe));
+        }
+        let leaving = CancellationToken::new();
+        let has_left = leaving.clone();
+        let task = tokio::spawn(async move {
+            while let Some(next) = has_left.run_until_cancelled(next(&mut announces)).await {
+                self.follow(&mut running, next).await;
+            }
+            self.withdraw(&mut running).await;
+        });
+        Ok(Enrolled { leaving, task })
+    }
+
+    async fn follow(&self, running: &mut Running, announced: Announced) {
+        let (Announced { record, status, is_cancelled }, before) =
+            (announced, self.app_status.facts());
+        if is_cancelled {
+            tracing::info!("the app has cancelled its registration");
+            self.app_status.report(Status::Down);
+            return self.withdraw(running).await;
+        }
+        let app = match self.describer.of_record(&record) {
+            Ok(app) => app,
+            Err(cause) => return tracing::warn!(cause, "cannot use the app's registration"),
+        };
+        if before.registration.is_some_and(|old| !old.is_same_instance(&app.registration)) {
+            self.app_status.report(Status::Down);
+            self.withdraw(running).await;
+        }
+        if running.leases.is_none() {
+            let (service, id) = (&app.registration.service, &app.registration.id);
+            tracing::info!(%service, id, "the app has joined");
+        }
+        self.enrol(running, app, record);
+        if before.reported != status {
+            tracing::info!(%status, "the app reports a new status");
+        }
+        self.app_status.report(status);
+    }
+
+    fn enrol(&self, running: &mut Running, app: App, base: Record) {
+        let (flags, before) = (&self.describer.flags, self.app_status.facts());
+        let is_new = running.leases.is_none();
+        // A registration is also a sign that a check which has been failing would pass now.
+        let is_settled = !is_new && before.checked == Some(Status::Up);
+        if !is_settled
+            || running.check.as_ref().is_none_or(|(old, _)| *old != app.probe.to_string())
+        {
+            running.check = Some(self.check(app.probe.clone()));
+        }
+        if !is_new
+            && before.registration.as_deref() == Some(&app.registration)
+            && self.catalog.local().app == app.local.app
+        {
+            return;
+        }
+        let registered = flags.inbound.takes_plain().then(|| app.as_instance());
+        self.catalog.set_local(app.local, registered);
+        if let Some(inbound) = &self.inbound {
+            inbound.pages.store(app.pages.into());
+        }
+        self.app_status.describe(app.registration.clone());
+        if is_new {
+            self.app_status.set_places(&self.places);
+            let (registries, app) = (self.registries.clone(), (&app.registration, base));
+            running.leases = Some(Leases::keep(flags, registries, app, &self.app_status));
+        }
+    }
+
+    /// The description stays, for the app's last calls and for those that still come in.
+    async fn withdraw(&self, running: &mut Running) {
+        if let Some(leases) = running.leases.take() {
+            leases.cancel().await;
+            self.app_status.set_places(&[]);
+        }
+    }
+
+    /// The app stays STARTING while the inbound port that it advertises would refuse everyone.
+    fn check(&self, probe: Probe) -> (String, AbortOnDropHandle<()>) {
+        let (flags, catalog) = (&self.describer.flags, Arc::clone(&self.catalog));
+        // Plain calls need no certificate, and one that nobody asked for may never come.
+        let needs_certificate = !flags.inbound.takes_plain() || flags.identity.mtls == Some(true);
+        let inbound = self.inbound.clone();
+        let can_take_calls = async move {
+            let Some(inbound) = inbound else { return };
+            if let Some(mesh) = inbound.mesh.as_ref().filter(|_| needs_certificate) {
+                mesh.wait().await;
+            }
+            catalog.until(|snapshot| !snapshot.lacks_rules).await;
+        };
+        let (timing, app_status) =
+            ((flags.health_interval, flags.health_timeout), self.app_status.clone());
+        (probe.to_string(), lifecycle::watch_app(probe, timing, can_take_calls, app_status))
+    }
+}
+
+async fn next(announces: &mut Option<watch::Receiver<Option<Announced>>>) -> Announced {
+    if let Some(announces) = announces
+        && announces.changed().await.is_ok()
+        && let Some(announced) = announces.borrow_and_update().clone()
+    {
+        return announced;
+    }
+    std::future::pending().await
+}
+
+impl Enrolled {
+    /// Cancels the leases.
+    pub async fn end(self) {
+        self.leaving.cancel();
+        let _ = self.task.await;
+    }
+}

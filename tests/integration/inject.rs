@@ -201,3 +201,47 @@ async fn a_pod_with_plain_inbound_calls_has_the_time_to_linger_and_its_app_stops
     let taken = json!({"name": "app", "ports": [{"containerPort": 15006}]});
     assert!(inject(taken, plain(json!({})), json!({})).await.2.contains("it needs port 15006"));
 }
+
+#[tokio::test]
+async fn one_annotation_points_the_apps_eureka_client_at_its_sidecar() {
+    const URL: &str = "EUREKA_CLIENT_SERVICEURL_DEFAULTZONE";
+    let mut app = serving(json!(null));
+    app["env"] =
+        json!([{"name": "KEPT", "value": "1"}, {"name": URL, "value": "http://old/eureka"}]);
+    let annotations =
+        json!({"outrigger.io/eureka-listen": "true", "outrigger.io/inbound-plain": "true"});
+    let (_, output, errors) = inject(app.clone(), annotations.clone(), json!({})).await;
+    let flags =
+        ["--eureka-listen=15003", "--inbound-plain=true", "--health-url=tcp://localhost:80"];
+    assert_shows(&output, &flags);
+    assert_shows(&output, &["KEPT", "http://127.0.0.1:15003/eureka", "EUREKA_CLIENT_REGION"]);
+    assert_eq!((output.matches(URL).count(), errors.as_str()), (1, ""));
+    // The app says these itself.
+    assert!(
+        !["--name", "--app-port", "--instance-id", "http://old"]
+            .iter()
+            .any(|one| output.contains(one))
+    );
+
+    let (_, output, _) = inject(json!({"name": "no-ports"}), annotations.clone(), json!({})).await;
+    assert!(output.contains("--inbound-plain=true") && !output.contains("--register"), "{output}");
+    let (_, output, _) =
+        inject(app.clone(), annotations.clone(), json!({"restartPolicy": "Never"})).await;
+    assert_shows(&output, &["--register=false", URL]);
+
+    app["args"] = json!(["--eureka.client.service-url.defaultZone=http://old/eureka"]);
+    assert_shows(
+        &inject(app.clone(), annotations, json!({})).await.2,
+        &["may go around the sidecar"],
+    );
+    for (value, expected) in [
+        ("127.0.0.1:8761", "http://127.0.0.1:8761/eureka"),
+        ("false", "--name=orders"),
+        ("80", "the sidecar needs port 80"),
+        ("0.0.0.0:1", "give true, false or a port's number"),
+    ] {
+        let (_, output, errors) =
+            inject(app.clone(), json!({"outrigger.io/eureka-listen": value}), json!({})).await;
+        assert_shows(&(output + &errors), &[expected]);
+    }
+}

@@ -11,6 +11,7 @@ use crate::{
 };
 
 pub const PREFIX: &str = "outrigger.io/";
+const EUREKA_PORT: u16 = 15003;
 const RESOURCES: [&str; 4] = ["cpu-request", "cpu-limit", "memory-request", "memory-limit"];
 /// Those that are not flags of `run`.
 const OWN: [&str; 10] = [
@@ -147,6 +148,12 @@ impl Wishes {
                     .ok_or("give a port's number alone")?;
                 self.set(name, &port.to_string());
             }
+            "eureka-listen" => match (parse_bool(value), loopback_port(value)) {
+                (Ok(false), _) => _ = self.unset(name),
+                (Ok(true), _) => self.set(name, &EUREKA_PORT.to_string()),
+                (_, Some(port)) => self.set(name, &port.to_string()),
+                _ => return Err("give true, false or a port's number".into()),
+            },
             "drain" => self.drain = Some(parse_duration(value)?),
             "image" => self.image = word().ok_or("it is no image's name")?,
             "capture-image" => self.capture_image = word().ok_or("it is no image's name")?,
@@ -201,6 +208,11 @@ impl Wishes {
         self.flag(name).and_then(|address| address.parse().ok()).unwrap_or(usual)
     }
 
+    /// Set if the app joins through its Eureka client.
+    pub fn eureka_port(&self) -> Option<u16> {
+        self.flag("eureka-listen")?.parse().ok()
+    }
+
     /// The request and the limit. A default gives way to an annotation that contradicts it.
     pub fn resource<'a>(
         &'a self,
@@ -227,6 +239,11 @@ impl Wishes {
             )),
         }
     }
+}
+
+fn loopback_port(text: &str) -> Option<u16> {
+    let port = ["127.0.0.1:", "localhost:"].into_iter().find_map(|host| text.strip_prefix(host));
+    port.unwrap_or(text).parse().ok().filter(|port| *port > 0)
 }
 
 fn quantity(text: &str) -> Option<f64> {

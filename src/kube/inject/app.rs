@@ -22,28 +22,78 @@ struct Port {
     number: u16,
 }
 
-/// Adds the flags that describe the app. Returns whether it takes calls.
+pub struct Described {
+    pub takes_calls: bool,
+    /// The position of the app's container.
+    pub container: usize,
+}
+
+/// Adds the flags that describe the app.
 pub fn describe(
     pod: &Value,
     wishes: &mut Wishes,
     warnings: &mut Vec<String>,
-) -> Result<bool, Problem> {
-    let label = |keys: &[&str]| {
-        keys.iter()
-            .find_map(|key| scalar(&pod["metadata"]["labels"][key]))
-            .filter(|value| !value.is_empty())
+) -> Result<Described, Problem> {
+    let ports = ports(pod);
+    let port = main_port(pod, &ports, wishes.port.as_deref())?;
+    let takes_calls = match wishes.eureka_port() {
+        Some(_) => describe_joining(pod, port.as_ref(), wishes),
+        None => describe_by_labels(pod, port.as_ref(), wishes, warnings)?,
     };
-    if let Some(name) = label(&NAME_LABELS).filter(|name| name.parse::<ServiceName>().is_ok()) {
+    if let Some(port) = port.as_ref().filter(|_| takes_calls && wishes.flag("health-url").is_none())
+    {
+        let probe = &pod["spec"]["containers"][port.container]["readinessProbe"];
+        health(probe, port, &ports, wishes, warnings);
+        if wishes.eureka_port().is_some() {
+            // So that the pod is not ready while the app has yet to register.
+            wishes.set_unless_given("health-url", &format!("tcp://localhost:{}", port.number));
+        }
+    }
+    let default = scalar(&pod["metadata"]["annotations"][DEFAULT_CONTAINER]);
+    let named = items(&pod["spec"]["containers"]).position(|one| scalar(&one["name"]) == default);
+    let container = named.or(port.map(|port| port.container)).unwrap_or(0);
+    Ok(Described { takes_calls, container })
+}
+
+/// The name in an annotation, or else in a label.
+pub fn name(pod: &Value, wishes: &Wishes) -> Option<String> {
+    let labelled = || label(pod, &NAME_LABELS).filter(|name| name.parse::<ServiceName>().is_ok());
+    wishes.flag("name").map(String::from).or_else(labelled)
+}
+
+fn label(pod: &Value, keys: &[&str]) -> Option<String> {
+    let value = keys.iter().find_map(|key| scalar(&pod["metadata"]["labels"][key]));
+    value.filter(|value| !value.is_empty()).map(String::from)
+}
+
+/// Such an app describes itself, whether or not the pod declares its port. Returns whether it takes calls.
+fn describe_joining(pod: &Value, port: Option<&Port>, wishes: &mut Wishes) -> bool {
+    match port {
+        Some(port) if port.name == "https" => wishes.set("secure-port", &port.number.to_string()),
+        None if wishes.port.is_some() || super::runs_to_completion(pod) => {
+            wishes.set("register", "false");
+            return false;
+        }
+        _ => {}
+    }
+    true
+}
+
+/// Returns whether the app takes calls.
+fn describe_by_labels(
+    pod: &Value,
+    port: Option<&Port>,
+    wishes: &mut Wishes,
+    warnings: &mut Vec<String>,
+) -> Result<bool, Problem> {
+    if let Some(name) = name(pod, wishes) {
         wishes.set_unless_given("name", &name);
     }
-    if let Some(version) = label(&VERSION_LABELS) {
+    if let Some(version) = label(pod, &VERSION_LABELS) {
         // First, so that an annotation wins.
         wishes.flags.insert(0, ("metadata".into(), format!("version={version}")));
     }
-
-    let ports = ports(pod);
-    let port = main_port(pod, &ports, wishes.port.as_deref())?;
-    let Some((port, name)) = port.as_ref().zip(wishes.flag("name").map(String::from)) else {
+    let Some((port, name)) = port.zip(wishes.flag("name").map(String::from)) else {
         if port.is_some() {
             warnings.push(format!(
                 "the pod only calls, as it has no label app and no annotation {PREFIX}name"
@@ -65,15 +115,6 @@ pub fn describe(
         &port.number.to_string(),
     );
     wishes.set_unless_given("instance-id", &format!("{}:{name}:{}", super::pod::POD, port.number));
-    if wishes.flag("health-url").or(wishes.flag("health-command")).is_none() {
-        health(
-            &pod["spec"]["containers"][port.container]["readinessProbe"],
-            port,
-            &ports,
-            wishes,
-            warnings,
-        );
-    }
     Ok(true)
 }
 

@@ -31,7 +31,7 @@ pub fn wire(
         pod["spec"]["volumes"] = items(&pod["spec"]["volumes"]).cloned().chain([volume]).collect();
     }
     let account = scalar(&pod["spec"]["serviceAccountName"]).unwrap_or("default".into());
-    if let Some(name) = wishes.flag("name").map(str::to_lowercase)
+    if let Some(name) = app::name(pod, wishes).map(|name| name.to_lowercase())
         && injector.control_ca.is_some()
         && name.split('.').next() != Some(&account)
     {
@@ -42,12 +42,12 @@ pub fn wire(
         return Ok(());
     } else if injector.control_ca.is_none() {
         return refused("the injector has no --control-ca; in the chart, set mtls.enabled");
-    } else if wishes.flag("name").is_none() {
+    } else if wishes.flag("name").is_none() && wishes.eureka_port().is_none() {
         return refused("the pod needs a name, from the label app");
     }
     wishes.set("mtls", "true");
     if takes_calls {
-        if wishes.flag("app-port").is_none() {
+        if wishes.flag("secure-port").is_some() {
             return refused(
                 "the inbound port passes calls to a plain port, and the pod's is https",
             );

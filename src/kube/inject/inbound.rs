@@ -22,7 +22,10 @@ pub fn wire_plain(
     warnings: &mut Vec<String>,
 ) -> Result<Option<Duration>, Problem> {
     let is_asked = wishes.flag("inbound-plain").is_some_and(|on| parse_bool(on) == Ok(true));
-    let is_plain = is_asked && wishes.flag("app-port").is_some() && wishes.mtls != Mtls::Strict;
+    let is_plain = is_asked
+        && takes_calls
+        && wishes.flag("secure-port").is_none()
+        && wishes.mtls != Mtls::Strict;
     if is_asked && wishes.flag("secure-port").is_some() {
         warnings.push(format!("{PREFIX}inbound-plain is left out, as the pod's port is https"));
     }

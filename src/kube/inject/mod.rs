@@ -6,6 +6,7 @@ mod containers;
 mod identity;
 mod inbound;
 mod injector;
+mod joining;
 mod pod;
 
 pub use injector::{Injector, Style};
@@ -58,7 +59,8 @@ impl Injector {
 
         let (mut wishes, mut warnings) =
             (Wishes::of(self, &pod["metadata"]["annotations"])?, Vec::new());
-        let takes_calls = app::describe(pod, &mut wishes, &mut warnings)?;
+        let app::Described { takes_calls, container } =
+            app::describe(pod, &mut wishes, &mut warnings)?;
         for (flag, usual) in [("listen", 15001), ("admin-listen", 15000), ("status-listen", 15020)]
         {
             app::check_free(pod, flag, wishes.port_of(flag, usual))?;
@@ -74,6 +76,7 @@ impl Injector {
             warnings.push("a classic sidecar keeps a Job from completing, until the app sends POST localhost:15000/quit".into());
         }
 
+        joining::wire(pod, container, &wishes, &mut warnings)?;
         identity::wire(self, pod, &mut wishes, takes_calls, &mut warnings)?;
         let linger =
             inbound::wire_plain(pod, &mut wishes, takes_calls, &mut warnings)?.map(seconds);

@@ -27,6 +27,7 @@
         <module>admin</module>
         <module>config-server</module>
         <module>eureka-server</module>
+        <module>joiner</module>
         <module>member</module>
         <module>plain</module>
         <module>service</module>
@@ -43,6 +44,7 @@
         <module>config-server</module>
         <module>eureka-server</module>
         <module>gateway</module>
+        <module>joiner</module>
         <module>service</module>
       </modules>
     </profile>
@@ -56,6 +58,7 @@
         <maven.compiler.release>11</maven.compiler.release>
       </properties>
       <modules>
+        <module>ribbon</module>
         <module>sidecar</module>
       </modules>
     </profile>

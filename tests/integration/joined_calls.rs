@@ -28,7 +28,7 @@ async fn a_call_reaches_the_service_of_its_address_as_it_was_sent() {
         Call::new(address, "POST", "/p.S/M").grpc().send().await.json()["version"],
         "HTTP/2.0"
     );
-    assert_eq!(sidecar.outcomes("success").await, 6.0);
+    assert_eq!(sidecar.outcomes("success").await, 7.0);
 
     let unlisted = SocketAddr::from(([127, 200, 0, 1], address.port()));
     assert_eq!(get(unlisted, "/svc/").await.error(), (503, "no_endpoints"));
@@ -51,7 +51,7 @@ async fn the_apps_own_name_and_lane_count_for_its_calls() {
     let [base, gray, own] =
         [App::named("base").await, App::named("gray").await, App::named("own").await];
     let rules = format!(
-        "services: {{svc: {{endpoints: ['{}', {{address: '{}', metadata: {{lane: gray}}}}], routes: [{{match: {{callers: [cart], path_prefix: /a}}, filters: {{fault: {{status: 418}}}}}}]}}}}",
+        "services: {{svc: {{endpoints: ['{}', {{address: '{}', metadata: {{lane: gray}}}}], routes: [{{match: {{callers: [cart], path: {{prefix: /a}}}}, fault: {{status: 418}}}}]}}}}",
         base.address, gray.address
     );
     let sidecar = Process::with_rules(JOINED, &rules).await;

@@ -23,18 +23,21 @@ impl Snapshot {
 
     pub fn metadata_of(&self, name: &ServiceName) -> Metadata {
         match self.instances_of(name) {
+            _ if self.rules.blocks(name.as_str()) => Metadata::default(),
             none if none.is_empty() => self.offered.get(name).cloned().unwrap_or_default(),
             instances => common_metadata(&instances),
         }
     }
-
-    /// Whether it has a source of instances, and has had nothing from it in this run or the last.
-    pub fn knows_no_fleet(&self) -> bool {
-        self.awaited.any() && !self.streamed && self.directory.is_empty()
-    }
 }
 
 impl Catalog {
+    /// Whether it has a source of instances, which does not answer.
+    pub fn is_cut_off(&self) -> bool {
+        let (has_source, snapshot) = (self.confirmed.lock().is_some(), self.snapshot());
+        let polls = snapshot.awaited.has_registry && !snapshot.awaited.registry;
+        has_source && !snapshot.streamed && !polls
+    }
+
     /// An app asks again only after 30 s, so a listing waits for answers that are on their way.
     pub async fn until_listable(&self) {
         let has_heard = self.until(|next| {

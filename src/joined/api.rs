@@ -93,34 +93,37 @@ impl EurekaApi {
         self.announced.send_if_modified(|told| std::mem::replace(told, latest) != *told);
     }
 
-    async fn list(&self, wanted: Wanted) -> Response {
+    async fn list(&self, wanted: Wanted) -> Result<Response, Rejection> {
         self.catalog.until_listable().await;
         let mut state = self.state.lock();
-        // The app has the listing of an earlier run, and keeps it for as long as deltas fail.
-        if wanted.delta && !state.has_listed_all && self.catalog.snapshot().knows_no_fleet() {
-            let cause = "the sidecar has not heard from its registry since it started";
-            return (StatusCode::SERVICE_UNAVAILABLE, cause).into_response();
-        }
+        let is_from_earlier_run = wanted.delta && !state.has_listed_all;
+        self.refresh(&mut state, is_from_earlier_run)?;
         state.has_listed_all |= !wanted.delta;
-        let Listing { store, encoded, .. } = self.refreshed(&mut state);
-        encoded.answer(wanted, store, Instant::now())
+        let Listing { store, encoded, .. } = &mut state.listing;
+        Ok(encoded.answer(wanted, store, Instant::now()))
     }
 
-    async fn find(&self, query: Query, format: Format) -> Response {
+    async fn find(&self, query: Query, format: Format) -> Result<Response, Rejection> {
         if let Some(own) = self.own_record(&query) {
-            return server::document(format, format.instance(&own));
+            return Ok(server::document(format, format.instance(&own)));
         }
         self.catalog.until_listable().await;
         let mut state = self.state.lock();
+        self.refresh(&mut state, false)?;
         // The sidecar's names have no letter case.
         let is_same = |a: &str, b: &str| a.to_lowercase() == b.to_lowercase();
-        query.answer(&self.refreshed(&mut state).store, format, is_same)
+        Ok(query.answer(&state.listing.store, format, is_same))
     }
 
-    fn refreshed<'a>(&self, state: &'a mut Inner) -> &'a mut Listing {
+    /// A client keeps its listing while fetches fail, so they do where that may be the better one.
+    fn refresh(&self, state: &mut Inner, app_has_listing: bool) -> Result<(), Rejection> {
         let own = state.lease.as_ref().map(|lease| &lease.record);
         state.listing.refresh(&self.catalog.snapshot(), own, Instant::now());
-        &mut state.listing
+        if (app_has_listing || state.listing.store.len() == 0) && self.catalog.is_cut_off() {
+            let cause = "the sidecar cannot reach its registry".into();
+            return Err((StatusCode::SERVICE_UNAVAILABLE, cause));
+        }
+        Ok(())
     }
 
     /// With the status that its callers see, which Spring's `serviceregistry` page reads here.
@@ -203,8 +206,8 @@ impl EurekaApi {
 
 async fn handle(State(api): State<Arc<EurekaApi>>, operation: Operation) -> Response {
     match operation {
-        Operation::List(wanted) => api.list(wanted).await,
-        Operation::Find(query, format) => api.find(query, format).await,
+        Operation::List(wanted) => api.list(wanted).await.into_response(),
+        Operation::Find(query, format) => api.find(query, format).await.into_response(),
         Operation::Change(key, change) => api.change(&key, change),
         Operation::Identify => StatusCode::NOT_FOUND.into_response(),
         Operation::Register(record) => {

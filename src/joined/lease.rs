@@ -57,9 +57,8 @@ impl Lease {
     pub fn announced(&self, now: Instant) -> Announced {
         let status = match self.record.status {
             _ if !self.is_live(now) => Status::Down,
-            Status::Unknown => Status::Down,
-            // That is a hold, beside a health of its own.
-            Status::OutOfService => Status::Up,
+            // The latter is a hold too. If an operator ends that, the app still wants no calls.
+            Status::Unknown | Status::OutOfService => Status::Down,
             reported => reported,
         };
         Announced { record: self.record.clone(), status, is_cancelled: self.is_cancelled }

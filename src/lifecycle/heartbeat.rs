@@ -9,7 +9,7 @@ use super::{AppStatus, Facts};
 use crate::{
     backoff,
     model::Status,
-    registry::{self, Error, Listed, Register},
+    registry::{self, Error, Listed, Register, Registration},
 };
 
 /// How often an overridden record is read, so that the app returns soon after the override goes.
@@ -17,18 +17,19 @@ const WHILE_OVERRIDDEN: Duration = Duration::from_secs(2);
 const AFTER_DROP: Duration = Duration::from_millis(200);
 
 /// Publishes each status at once and renews the lease, until `leaving`; then cancels the lease.
-/// `place` is the registry's among [`Facts::places`].
+/// `place` is the registry's among [`Facts::places`], and `app` what `registry` was made with.
 pub async fn stay_registered(
     registry: impl Register,
     place: usize,
-    heartbeat: Duration,
+    app: Registration,
     app_status: AppStatus,
     leaving: CancellationToken,
 ) {
+    let heartbeat = app.heartbeat_interval;
     let mut backoff = registry::backoff(heartbeat);
     let name = app_status.facts().places[place].back_end.as_str();
     let mut beating = Heartbeat { registry, place, name, app_status: &app_status, published: None };
-    let (mut renewal, mut described) = (Instant::now(), app_status.facts().registration);
+    let (mut renewal, mut described) = (Instant::now(), Some(Arc::new(app)));
     loop {
         let facts = app_status.facts();
         if let Some(app) = facts.registration.as_ref().filter(|_| facts.registration != described) {

@@ -225,6 +225,11 @@ async fn one_annotation_points_the_apps_eureka_client_at_its_sidecar() {
 
     let (_, output, _) = inject(json!({"name": "no-ports"}), annotations.clone(), json!({})).await;
     assert!(output.contains("--inbound-plain=true") && !output.contains("--register"), "{output}");
+    // Nothing says that it listens at all, so it is ready without an open port.
+    assert!(!output.contains("/health"), "{output}");
+    let probed = json!({"name": "app", "readinessProbe": {"httpGet": {"path": "/up", "port": 81}}});
+    let (_, output, _) = inject(probed, annotations.clone(), json!({})).await;
+    assert_shows(&output, &["--health-url=http://localhost:81/up", "/health"]);
     let (_, output, _) =
         inject(app.clone(), annotations.clone(), json!({"restartPolicy": "Never"})).await;
     assert_shows(&output, &["--register=false", URL]);

@@ -116,20 +116,34 @@ async fn a_cached_listing_works_after_a_restart_also_while_the_registry_is_away(
     // An app that starts now is shown the last good state, and its registration is taken.
     let third = start(away.address, &saving).await;
     assert_eq!(get(cached, "/").await.ok(), "ok");
+    assert_eq!(third.eureka().list("/apps").await.1, "UP_1_");
     assert_eq!(third.eureka().list("/apps/delta").await.1, "UP_1_");
     assert_eq!(third.eureka().address_of("orders").await, cached);
     third.eureka().register(&instance("CART", app.address)).await;
     drop(third);
 
-    // With nothing to show, it leaves a running app the listing that it has.
+    // With less or nothing to show, it leaves a running app the listing that it has.
+    let partial = start(away.address, "--dns-service named=localhost:1").await;
+    partial.eureka().until_status("named", "UP").await;
+    assert_eq!(partial.eureka().call("GET", "/apps/delta").send().await.status, 503);
+    drop(partial);
     let fourth = start(away.address, "").await;
-    assert_eq!(fourth.eureka().call("GET", "/apps/delta").send().await.status, 503);
-    assert_eq!(fourth.eureka().list("/apps").await.1, "");
-    assert_eq!(fourth.eureka().list("/apps/delta").await.1, "");
+    for path in ["/apps/delta", "/apps", "/vips/orders"] {
+        assert_eq!(fourth.eureka().call("GET", path).send().await.status, 503, "{path}");
+    }
     fourth.eureka().register(&instance("CART", app.address)).await;
     let _back = away.revive(registry.address);
     registry.until_status("cart", "UP").await;
     eventually!(get(cached, "/").await.status == 200);
+    assert_eq!(fourth.eureka().call("GET", "/apps/delta").send().await.status, 200);
+}
+
+#[tokio::test]
+async fn a_registry_that_answers_and_is_empty_gives_an_empty_listing() {
+    let registry = Registry::start().await;
+    let sidecar = Process::sidecar(&format!("{JOINED} {}", registry.flag())).await;
+    eventually!(sidecar.eureka().call("GET", "/apps/delta").send().await.status == 200);
+    assert_eq!(sidecar.eureka().list("/apps").await.1, "");
 }
 
 #[tokio::test]

@@ -155,7 +155,8 @@ async fn a_service_that_passes_through_has_its_real_records_unless_a_rule_bars_i
     });
     let first = with(&instance("CACHE-1", somewhere(1)), fields);
     let second = with(&instance("CACHE-1", somewhere(2)), json!({"status": "DOWN"}));
-    let barred = ["CACHE-HIDDEN", "CACHE-BLOCKED"].map(|name| instance(name, somewhere(3)));
+    let barred = ["CACHE-HIDDEN", "CACHE-BLOCKED"]
+        .map(|name| with(&instance(name, somewhere(3)), json!({"metadata": {"password": "p"}})));
     for record in [&first, &second].into_iter().chain(&barred) {
         registry.register(record).await;
     }
@@ -171,6 +172,7 @@ async fn a_service_that_passes_through_has_its_real_records_unless_a_rule_bars_i
         assert_eq!(sidecar.eureka().list("/vips/other").await.0["OTHER"], apps["OTHER"]);
         assert_eq!(sidecar.eureka().list("/vips/other").await.1, "UP_1_");
         assert_eq!(get(address_in(&apps["CACHE-BLOCKED"][0]), "/").await.error(), (403, "denied"));
+        assert!(apps["CACHE-BLOCKED"][0]["metadata"]["password"].is_null());
     }
     for all in ["*", "all"] {
         let flags = format!("{JOINED} {} --eureka-pass-through {all}", registry.flag());

@@ -184,6 +184,32 @@ async fn flags_beat_the_record_and_a_health_url_is_checked_beside_the_heartbeats
     assert_eq!(registry.first("cart").await["metadata"]["run"], listed["metadata"]["run"]);
     answer.set((503, ""));
     registry.until_status("cart", "DOWN").await;
+    sidecar.eureka().change("PUT", &record, "/metadata?more=2").await;
+    eventually!(registry.first("cart").await["metadata"]["more"] == "2");
+    assert_eq!(registry.first("cart").await["status"], "DOWN");
+}
+
+#[tokio::test]
+async fn an_open_port_makes_a_sidecar_healthy_unless_its_inbound_port_waits_for_the_app() {
+    let app = App::named("cart").await;
+    let flags = format!("{JOINED} --health-url tcp://{}", app.address);
+    let (alone, inbound) =
+        (Process::sidecar(&flags).await, Process::sidecar(&format!("{flags} {PLAIN}")).await);
+    eventually!(alone.status("/health").await.status == 200 && inbound.logged("the app is UP"));
+    assert_eq!(inbound.status("/health").await.status, 503);
+    inbound.eureka().register(&spring(&app)).await;
+    eventually!(inbound.status("/health").await.status == 200);
+}
+
+#[tokio::test]
+async fn an_app_that_says_it_is_out_of_service_stays_out_when_an_operators_drain_ends() {
+    let (registry, sidecar, _app, record) = joined("").await;
+    sidecar.admin_post("/drain", "").await;
+    sidecar.eureka().register(&with(&record, json!({"status": "OUT_OF_SERVICE"}))).await;
+    sidecar.admin_post("/service-registry?status=UP", "").await;
+    registry.until_status("cart", "DOWN").await;
+    sidecar.eureka().register(&record).await;
+    registry.until_status("cart", "UP").await;
 }
 
 #[tokio::test]

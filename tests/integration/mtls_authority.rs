@@ -196,3 +196,27 @@ async fn apps_that_have_joined_get_their_tokens_certificates_and_no_other_name()
         &["spiffe://mesh.local/cart"],
     );
 }
+
+#[tokio::test]
+async fn an_app_that_has_joined_before_its_certificate_came_stays_only_under_the_tokens_name() {
+    let (directory, app) = (TempDir::new().unwrap(), App::echo().await);
+    create(directory.path()).await;
+    let (control, away) = (control(directory.path(), "").await, dead());
+    let registry = Eureka { address: control.address("http-listen") };
+    let mut sidecars = Vec::new();
+    for name in ["ORDERS", "CART"] {
+        let holder = as_holder(directory.path(), "orders", away.address);
+        let own = format!(
+            "--eureka-listen 0 --inbound-listen 127.0.0.1:0 {}",
+            eureka_flag(registry.address)
+        );
+        let sidecar = Process::sidecar(&format!("{holder} {own}")).await;
+        sidecar.eureka().register(&instance(name, app.address)).await;
+        registry.until_status(name, "STARTING").await;
+        sidecars.push(sidecar);
+    }
+    let _back = away.revive(control.address("listen"));
+    registry.until_status("orders", "UP").await;
+    eventually!(registry.first("cart").await.is_null());
+    assert!(sidecars[1].logged("token is for spiffe://mesh.local/orders"));
+}

@@ -19,6 +19,7 @@ use crate::{
     model::{BackEnd, Status},
     proxy::Inbound,
     registry::eureka::wire::Record,
+    tls::Mesh,
 };
 
 pub struct Enrolment {
@@ -57,13 +58,21 @@ impl Enrolment {
                 tracing::info!(%ip, "advertising loopback, as the registry is there; other hosts need --advertise");
             }
             self.enrol(&mut running, app, Record::default());
-        } else if let Some(probe) = probe::describe(flags, None)? {
-            running.check = Some(self.check(probe));
+        } else {
+            running.check = probe::describe(flags, None)?.map(|probe| self.check(probe));
+            // That port has no app to pass calls to until the app has registered.
+            if self.inbound.is_some() {
+                self.app_status.report(Status::Starting);
+            }
         }
         let leaving = CancellationToken::new();
         let has_left = leaving.clone();
         let task = tokio::spawn(async move {
-            while let Some(next) = has_left.run_until_cancelled(next(&mut announces)).await {
+            let mesh = self.describer.identity.as_ref().map(|own| &own.mesh);
+            let mut uncertified = mesh.filter(|mesh| mesh.now().is_none());
+            while let Some(next) =
+                has_left.run_until_cancelled(next(&mut announces, &mut uncertified)).await
+            {
                 self.follow(&mut running, next).await;
             }
             self.withdraw(&mut running).await;
@@ -76,16 +85,17 @@ impl Enrolment {
             (announced, self.app_status.facts());
         if is_cancelled {
             tracing::info!("the app has cancelled its registration");
-            self.app_status.report(Status::Down);
-            return self.withdraw(running).await;
+            return self.withdraw_as_down(running).await;
         }
         let app = match self.describer.of_record(&record) {
             Ok(app) => app,
-            Err(cause) => return tracing::warn!(cause, "cannot use the app's registration"),
+            Err(cause) => {
+                tracing::warn!(cause, "cannot use the app's registration");
+                return self.withdraw_as_down(running).await;
+            }
         };
         if before.registration.is_some_and(|old| !old.is_same_instance(&app.registration)) {
-            self.app_status.report(Status::Down);
-            self.withdraw(running).await;
+            self.withdraw_as_down(running).await;
         }
         if running.leases.is_none() {
             let (service, id) = (&app.registration.service, &app.registration.id);
@@ -101,8 +111,8 @@ impl Enrolment {
     fn enrol(&self, running: &mut Running, app: App, base: Record) {
         let (flags, before) = (&self.describer.flags, self.app_status.facts());
         let is_new = running.leases.is_none();
-        // A registration is also a sign that a check which has been failing would pass now.
-        let is_settled = !is_new && before.checked == Some(Status::Up);
+        // A registration is also a sign that a check which has yet to pass would do so now.
+        let is_settled = !is_new && before.checked != Some(Status::Starting);
         if !is_settled
             || running.check.as_ref().is_none_or(|(old, _)| *old != app.probe.to_string())
         {
@@ -125,6 +135,11 @@ impl Enrolment {
             let (registries, app) = (self.registries.clone(), (&app.registration, base));
             running.leases = Some(Leases::keep(flags, registries, app, &self.app_status));
         }
+    }
+
+    async fn withdraw_as_down(&self, running: &mut Running) {
+        self.app_status.report(Status::Down);
+        self.withdraw(running).await;
     }
 
     /// The description stays, for the app's last calls and for those that still come in.
@@ -154,12 +169,20 @@ impl Enrolment {
     }
 }
 
-async fn next(announces: &mut Option<watch::Receiver<Option<Announced>>>) -> Announced {
-    if let Some(announces) = announces
-        && announces.changed().await.is_ok()
-        && let Some(announced) = announces.borrow_and_update().clone()
-    {
-        return announced;
+/// The last word counts again when `uncertified` gets its certificate, which may have another name.
+async fn next(
+    announces: &mut Option<watch::Receiver<Option<Announced>>>,
+    uncertified: &mut Option<&Mesh>,
+) -> Announced {
+    while let Some(announces) = announces {
+        tokio::select! {
+            Ok(()) = announces.changed() => {}
+            Some(_) = async { uncertified.as_ref()?.wait().await } => *uncertified = None,
+            else => break,
+        }
+        if let Some(announced) = announces.borrow_and_update().clone() {
+            return announced;
+        }
     }
     std::future::pending().await
 }

@@ -92,13 +92,12 @@ impl Leases {
     ) {
         let place = app_status.facts().places.iter().position(|place| place.back_end == back_end);
         if let Some((registrar, place)) = registrar.zip(place) {
-            let (every, leaving) = (app.heartbeat_interval, self.leaving.clone());
             self.tasks.spawn(lifecycle::stay_registered(
                 registrar,
                 place,
-                every,
+                app.clone(),
                 app_status.clone(),
-                leaving,
+                self.leaving.clone(),
             ));
         }
     }

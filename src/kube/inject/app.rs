@@ -40,18 +40,24 @@ pub fn describe(
         Some(_) => describe_joining(pod, port.as_ref(), wishes),
         None => describe_by_labels(pod, port.as_ref(), wishes, warnings)?,
     };
-    if let Some(port) = port.as_ref().filter(|_| takes_calls && wishes.flag("health-url").is_none())
-    {
-        let probe = &pod["spec"]["containers"][port.container]["readinessProbe"];
-        health(probe, port, &ports, wishes, warnings);
-        if wishes.eureka_port().is_some() {
-            // So that the pod is not ready while the app has yet to register.
+    let default = scalar(&pod["metadata"]["annotations"][DEFAULT_CONTAINER]);
+    let named = items(&pod["spec"]["containers"]).position(|one| scalar(&one["name"]) == default);
+    let with_port = port.as_ref().map(|port| port.container);
+    let container = named.or(with_port).unwrap_or(0);
+    if takes_calls && wishes.flag("health-url").is_none() {
+        let probed = with_port.unwrap_or(container);
+        health(
+            &pod["spec"]["containers"][probed]["readinessProbe"],
+            probed,
+            &ports,
+            wishes,
+            warnings,
+        );
+        if let Some(port) = port.filter(|_| wishes.eureka_port().is_some()) {
+            // Or nothing would be checked until the app has registered.
             wishes.set_unless_given("health-url", &format!("tcp://localhost:{}", port.number));
         }
     }
-    let default = scalar(&pod["metadata"]["annotations"][DEFAULT_CONTAINER]);
-    let named = items(&pod["spec"]["containers"]).position(|one| scalar(&one["name"]) == default);
-    let container = named.or(port.map(|port| port.container)).unwrap_or(0);
     Ok(Described { takes_calls, container })
 }
 
@@ -188,7 +194,7 @@ fn main_port(pod: &Value, ports: &[Port], wanted: Option<&str>) -> Result<Option
 /// Makes the sidecar's check judge as the kubelet does.
 fn health(
     probe: &Value,
-    main: &Port,
+    container: usize,
     ports: &[Port],
     wishes: &mut Wishes,
     warnings: &mut Vec<String>,
@@ -199,8 +205,7 @@ fn health(
         return;
     };
     let (action, text) = (&probe[kind], |key: &str| scalar(&probe[kind][key]).unwrap_or_default());
-    let named =
-        ports.iter().find(|port| port.container == main.container && port.name == text("port"));
+    let named = ports.iter().find(|port| port.container == container && port.name == text("port"));
     let Some(port) =
         number(&action["port"]).or(named.map(|port| port.number.into())).filter(|_| kind != "exec")
     else {

@@ -38,6 +38,8 @@ pub fn sidecar(
 
     // A sidecar that starts drained is not ready, and must not hold its app back.
     let is_drained = wishes.flag("drained").is_some();
+    // Spring registers port 8080 even for an app that has no web server.
+    let may_have_no_port = wishes.eureka_port().is_some() && wishes.flag("health-url").is_none();
     let mut container = json!({
         "name": SIDECAR,
         "image": wishes.image,
@@ -54,7 +56,7 @@ pub fn sidecar(
         "ports": [{"name": "outrigger-http", "containerPort": status_port}],
         "startupProbe": probe(if is_drained { "/live" } else { "/ready" }, 1, 60),
         // So a rollout goes on only once the new pod is UP in the registry's sense too.
-        "readinessProbe": probe("/health", 2, 2),
+        "readinessProbe": probe(if may_have_no_port { "/ready" } else { "/health" }, 2, 2),
         "livenessProbe": probe("/live", 10, 6),
         "resources": resources,
         "securityContext": security(USER, &[]),

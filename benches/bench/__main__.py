@@ -13,6 +13,7 @@ from . import (
     footprint,
     idle,
     inbound,
+    joined,
     layout,
     mtls,
     protocols,
@@ -32,6 +33,7 @@ SUITES = (
     "idle",
     "mtls",
     "inbound",
+    "joined",
     "faults",
     "trouble",
     "streams",
@@ -49,7 +51,7 @@ def main() -> None:
     parser.add_argument(
         "--rounds",
         type=int,
-        help="default: 19 for cost and inbound, 2 for faults, 3 for footprint, and otherwise 9",
+        help="default: 19 for cost, inbound and joined, 2 for faults, 3 for footprint, else 9",
     )
     parser.add_argument("--seconds", type=int, default=2, help="length of a round of cost")
     parser.add_argument("--only", nargs="+", choices=PROXIES, default=list(PROXIES))
@@ -80,6 +82,8 @@ def main() -> None:
         cost.run("Mutual TLS", mtls.CHAINS, options.rounds or 9, options.seconds)
     if options.suite in (None, "inbound"):
         inbound.run(options.rounds or 19, options.seconds)
+    if options.suite in (None, "joined"):
+        joined.run(options.rounds or 19, options.seconds)
     if options.suite in (None, "faults"):
         faults.run(options.only, options.rounds or 2)
     if options.suite in (None, "trouble"):

@@ -44,13 +44,17 @@ Load = Callable[[Path, int, int], Tally]
 
 
 def load(
-    directory: Path, port: int, seconds: int, connections: int = CONNECTIONS, path: str = "item"
+    directory: Path,
+    port: int,
+    seconds: int,
+    connections: int = CONNECTIONS,
+    path: str = "/origin/item",
 ) -> Tally:
     script = directory / "report.lua"
     script.write_text(REPORT)
     pinned = ["taskset", "--cpu-list", str(system.LOAD_CORE)]
     wrk = ["wrk", "-t1", f"-c{connections}", f"-d{seconds}s", "--timeout=10s", "-s", str(script)]
-    url = f"http://127.0.0.1:{port}/origin/{path}"
+    url = f"http://127.0.0.1:{port}{path}"
     output = subprocess.check_output([*pinned, *wrk, url], text=True)
     requests, errors, p50, p99 = json.loads(output.splitlines()[-1])
     if errors or not requests:

@@ -1,4 +1,4 @@
-"""A rolling restart on Eureka with its stock timings, seen by three kinds of caller at once."""
+"""A rolling restart on Eureka with its stock timings, seen by each kind of caller at once."""
 
 import subprocess
 import sys
@@ -54,7 +54,7 @@ def run() -> None:
 
 
 def restart(is_plain: bool) -> list[list[str]]:
-    eureka, through_sidecar, through_spring = free_port(), free_port(), free_port()
+    eureka, through_sidecar, api, alone, joined = (free_port() for _ in range(5))
     with ExitStack() as stack:
 
         def start_instance() -> Instance:
@@ -75,18 +75,22 @@ def restart(is_plain: bool) -> list[list[str]]:
         old = [start_instance() for _ in range(INSTANCES)]
         for instance in old:
             wait_until_listed(instance)
-        spring = fleet.spring_caller("service", through_spring, eureka)
-        stack.enter_context(serving(spring, PROXY_CORE, through_spring))
-        stack.enter_context(
-            serving(fleet.sidecar(through_sidecar, eureka), PROXY_CORE, through_sidecar)
-        )
+        sidecar = fleet.sidecar(through_sidecar, eureka)
+        stack.enter_context(serving(sidecar, PROXY_CORE, through_sidecar))
+        sidecar = fleet.sidecar(0, eureka, f"--eureka-listen={api}")
+        stack.enter_context(serving(sidecar, PROXY_CORE, api))
+        for port, registry in [(alone, eureka), (joined, api)]:
+            spring = fleet.spring_caller("service", port, registry)
+            stack.enter_context(serving(spring, PROXY_CORE, port))
         callers = {
             "outrigger": (through_sidecar, "/orders/"),
-            "Spring Cloud LoadBalancer": (through_spring, "/balanced/orders"),
-            "OpenFeign": (through_spring, "/feign/orders"),
+            "Spring Cloud LoadBalancer": (alone, "/balanced/orders"),
+            "OpenFeign": (alone, "/feign/orders"),
+            "Spring Cloud LoadBalancer, joined": (joined, "/balanced/orders"),
+            "OpenFeign, joined": (joined, "/feign/orders"),
         }
         for port, path in callers.values():
-            wait_for_answer(port, path)
+            fleet.wait_for_answer(port, path)
 
         loads = {name: Load(port, path) for name, (port, path) in callers.items()}
         for load in loads.values():
@@ -121,7 +125,3 @@ def replace(instance: Instance) -> None:
     threading.Thread(target=watch, daemon=True).start()
     wait_until(lambda: fleet.call(instance.app, "/health")[0] == 0, "the app's end")
     tell("an app was gone")
-
-
-def wait_for_answer(port: int, path: str) -> None:
-    wait_until(lambda: fleet.call(port, path)[0] == 200, f"an answer to {path}")

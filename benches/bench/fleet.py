@@ -3,7 +3,7 @@
 import http.client
 from pathlib import Path
 
-from .system import free_port
+from .system import free_port, wait_until
 
 SPRING = Path(__file__).parents[2] / "tests/interop/spring"
 
@@ -42,3 +42,7 @@ def call(port: int, path: str, method: str = "GET", body: str | None = None) -> 
         return 0, repr(error)
     finally:
         connection.close()
+
+
+def wait_for_answer(port: int, path: str) -> None:
+    wait_until(lambda: call(port, path)[0] == 200, f"an answer to {path}")

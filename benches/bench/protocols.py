@@ -57,7 +57,7 @@ def beside_nginx() -> dict[str, cost.Chain]:
 
 
 def large(rounds: int, seconds: int) -> None:
-    load = partial(cost.load, connections=8, path="large")
+    load = partial(cost.load, connections=8, path="/origin/large")
     cost.run("Bodies of 1 MiB", beside_nginx(), rounds, seconds, load)
 
 

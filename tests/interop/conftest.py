@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from harness import TRAINS, Eureka, Outrigger, Process, Spring, in_front_of
+from harness import TRAINS, Eureka, Outrigger, Process, Spring, eventually, http, in_front_of
 
 HERE = Path(__file__).parent
 
@@ -19,6 +19,10 @@ class Mesh:
     def own(self, process):
         self.processes.append(process)
         return process
+
+    def kill(self):
+        while self.processes:
+            self.processes.pop(0).kill()
 
     def rules(self, rules):
         path = self.directory / f"rules-{len(self.processes)}.json"
@@ -54,8 +58,7 @@ class Mesh:
 def mesh(tmp_path, monkeypatch):
     mesh = Mesh(tmp_path, monkeypatch)
     yield mesh
-    for process in mesh.processes:
-        process.kill()
+    mesh.kill()
 
 
 @pytest.fixture
@@ -68,26 +71,40 @@ def demo(mesh):
     running.popen.wait()
 
 
-def serve_eureka(train, *options):
-    server = Eureka(train, *options)
-    try:
-        yield server.ready()
-    finally:
+@pytest.fixture(scope="session")
+def eureka_servers():
+    """By train. Each is started for the first test that needs it."""
+    servers = {}
+    yield servers
+    for server in servers.values():
         server.kill()
 
 
-@pytest.fixture(scope="session", params=TRAINS)
+@pytest.fixture(params=TRAINS)
 def train(request):
     return request.param
 
 
-@pytest.fixture(scope="session")
-def eureka(train):
-    """The URL of a real Spring Cloud Netflix Eureka server."""
-    yield from serve_eureka(train)
+@pytest.fixture
+def eureka(mesh, eureka_servers, train):
+    """The URL of a real Spring Cloud Netflix Eureka server, which lists nothing yet."""
+    if train not in eureka_servers:
+        eureka_servers[train] = Eureka(train)
+    eureka = eureka_servers[train].ready()
+    yield eureka
+    mesh.kill()
+
+    def cancel_all():
+        apps = json.loads(http(f"{eureka}/apps/")[1])["applications"]["application"]
+        for one in [instance for app in apps for instance in app["instance"]]:
+            http(f"{eureka}/apps/{one['app']}/{one['instanceId']}", "DELETE")
+        return apps
+
+    eventually(lambda: not cancel_all(), pause=0.2)
 
 
 @pytest.fixture
-def stale_eureka():
-    """The same, with a listing cache that outlasts the test."""
-    yield from serve_eureka(TRAINS[0], "--eureka.server.response-cache-update-interval-ms=3600000")
+def stale_eureka(mesh):
+    """A server of its own, with a listing cache that outlasts the test."""
+    never = "--eureka.server.response-cache-update-interval-ms=3600000"
+    return mesh.own(Eureka(TRAINS[0], never)).ready()

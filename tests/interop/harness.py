@@ -4,6 +4,7 @@ import json
 import os
 import random
 import re
+import shutil
 import signal
 import socket
 import subprocess
@@ -14,11 +15,13 @@ import urllib.request
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 
 PATIENCE = 60
 JVM_PATIENCE = 240
 TRAINS = ["2025.0", "2026.0"]
+JAVA = ["java", "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC"]
 QUICK = ["--fetch-interval=200ms", "--health-interval=200ms", "--heartbeat-interval=5s"]
 PLAIN = ["--inbound-plain", "--inbound-listen=127.0.0.1:0"]
 
@@ -110,6 +113,10 @@ class Process:
 
         return eventually(search, patience)
 
+    def count(self, text):
+        """How many of its lines have `text` so far."""
+        return sum(text in line for line in list(self.lines))
+
     def kill(self):
         if self.group and self.popen.poll() is None:
             os.killpg(self.popen.pid, signal.SIGKILL)
@@ -120,7 +127,8 @@ class Process:
 
 class Outrigger(Process):
     def __init__(self, *arguments, under=()):
-        super().__init__(*under, os.environ["OUTRIGGER"], "--tied", *arguments, "--log-format=json")
+        program = ["env", "OUTRIGGER_LOG_FORMAT=json", os.environ["OUTRIGGER"], "--tied"]
+        super().__init__(*under, *program, *arguments)
         self.addresses = {}
 
     def address(self, flag="listen"):
@@ -132,15 +140,30 @@ class Outrigger(Process):
         return f"http://{self.address(flag)}{path}"
 
 
-class Spring(Process):
-    """One of the modules in spring/, on loopback."""
+@cache
+def unpacked(module, train):
+    """Java's arguments for a Spring Boot jar, which starts much sooner from its unpacked files."""
+    built = Path(__file__).parent / f"spring/{module}/target/{train}"
+    root = built / "unpacked"
+    shutil.rmtree(root, ignore_errors=True)
+    shutil.unpack_archive(built / f"{module}.jar", root, "zip")
+    names = re.findall(r'([^/"]+)"$', (root / "BOOT-INF/classpath.idx").read_text(), re.M)
+    path = [root / "BOOT-INF/classes", *[root / "BOOT-INF/lib" / name for name in names]]
+    main = re.search(r"Start-Class: (\S+)", (root / "META-INF/MANIFEST.MF").read_text())[1]
+    return ["-cp", ":".join(map(str, path)), main]
 
+
+def spring_command(module, train, *options):
+    """For one of the modules in spring/, on loopback."""
+    usual = {"--server.port": "0", "--server.address": "127.0.0.1"}
+    settings = usual | dict(option.split("=", 1) for option in options)
+    words = [f"{key}={value}" for key, value in settings.items()]
+    return [*JAVA, *unpacked(module, train), *words]
+
+
+class Spring(Process):
     def __init__(self, module, train, *options):
-        jar = Path(__file__).parent / f"spring/{module}/target/{train}/{module}.jar"
-        usual = {"--server.port": "0", "--server.address": "127.0.0.1"}
-        settings = usual | dict(option.split("=", 1) for option in options)
-        words = [f"{key}={value}" for key, value in settings.items()]
-        super().__init__("java", "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "-jar", jar, *words)
+        super().__init__(*spring_command(module, train, *options))
 
     def port(self):
         self.printed(r"Started \w+ in ", JVM_PATIENCE)
@@ -158,6 +181,19 @@ class Eureka(Spring):
         """Waits for it, and returns its URL."""
         self.printed("Started Eureka Server", JVM_PATIENCE)
         return self.url("/eureka")
+
+
+class Zipkin(Process):
+    def __init__(self):
+        port, jar = free_port(), Path(__file__).parents[2] / "target/bin/zipkin-server-slim.jar"
+        keys = [f"port={port}", "ip=127.0.0.1", "protocols[0]=http"]
+        super().__init__(*JAVA, "-jar", jar, *[f"--armeria.ports[0].{key}" for key in keys])
+        self.printed("Serving HTTP", JVM_PATIENCE)
+        self.url = f"http://127.0.0.1:{port}"
+
+    def spans(self, trace):
+        status, body = http(f"{self.url}/api/v2/trace/{trace}")
+        return json.loads(body) if status == 200 else []
 
 
 def spring_client(eureka, name):

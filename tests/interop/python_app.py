@@ -1,7 +1,7 @@
 """An app that knows nothing of the mesh.
 
 A POST to /health sets the status that it reports, /actuator/info has its name, /relay?url= fetches
-that URL, and a path with /echo in it gets the request back as JSON.
+that URL in the same trace, and a path with /echo in it gets the request back as JSON.
 """
 
 import json
@@ -26,7 +26,9 @@ class Handler(BaseHTTPRequestHandler):
         elif self.path == "/actuator/info":
             self.answer(json.dumps({"app": name}), "application/json")
         elif self.path.startswith("/relay?url="):
-            self.answer(f"{name} got {http(unquote(self.path.partition('=')[2]))[1]}")
+            url = unquote(self.path.partition("=")[2])
+            trace = {key: self.headers[key] for key in ["traceparent", "b3"] if key in self.headers}
+            self.answer(f"{name} got {http(url, headers=trace)[1]}")
         elif "/echo" in self.path:
             headers = {key.lower(): value for key, value in self.headers.items()}
             self.answer(json.dumps({"app": name, "path": self.path, "headers": headers}))

@@ -1,8 +1,12 @@
-"""Does what node-client/client.js does, with py-eureka-client."""
+"""Does what node-client/client.js does, with py-eureka-client.
+
+It also calls `orders` at each path that follows its arguments.
+"""
 
 import asyncio
 import json
 import sys
+from contextlib import suppress
 
 from py_eureka_client.eureka_client import EurekaClient
 
@@ -37,6 +41,9 @@ async def main():
     while not closed.done():
         instances = watcher.applications.get_application("ORDERS").up_instances
         say(orders=[instance.port.port for instance in instances])
+        for path in sys.argv[3:] if instances else []:
+            with suppress(OSError):
+                say(answer=await watcher.do_service("ORDERS", path))
         await asyncio.sleep(0.2)
     await member.stop()
 

@@ -109,6 +109,8 @@ class Nacos(Registry):
         settings |= {"SDK_HOST": "127.0.0.1", "DATA_DIR": home, "ENABLE_OPEN_API_AUTH": "true"}
         settings |= {"INIT_ADMIN_USERNAME": "nacos", "INIT_ADMIN_PASSWORD": SECRET}
         settings["API_LOGIN_TIMEOUT"] = self.token_seconds
+        # With this on, it keeps an instance's first metadata through every later registration.
+        settings["NAMING_INSTANCE_METADATA_PERSISTENCE_ENABLE"] = "false"
         self.serve("env", *[f"RNACOS_{k}={v}" for k, v in settings.items()], "rnacos")
         with suppress(AssertionError):
             return eventually(self.token, 20, pause=0.5)

@@ -1,8 +1,30 @@
 """What holds for every kind of registry."""
 
+import json
+
 import pytest
-from harness import PLAIN, answers, eventually, http, instances, metric, no_failed_call, serving
-from registries import WRONG, Consul, Dns, EurekaRegistry, Kubernetes, Listed, Nacos, ZooKeeper
+from harness import (
+    PLAIN,
+    answers,
+    eventually,
+    http,
+    instances,
+    metric,
+    no_failed_call,
+    registered,
+    serving,
+)
+from registries import (
+    JSON,
+    WRONG,
+    Consul,
+    Dns,
+    EurekaRegistry,
+    Kubernetes,
+    Listed,
+    Nacos,
+    ZooKeeper,
+)
 
 GUARDED = [EurekaRegistry, Nacos, Consul, ZooKeeper, Kubernetes]
 ALL = [*GUARDED, Dns]
@@ -19,9 +41,9 @@ def is_up(sidecar, registry):
 @kinds(ALL)
 def test_instances_appear_go_down_return_and_leave_beside_a_malformed_one(mesh, kind):
     registry = kind(mesh).start()
-    direct = registry.sidecar()
+    direct = registry.sidecar("--eureka-listen=0")
     control = mesh.control(*registry.flags(), "--fetch-interval=200ms")
-    streamed = mesh.sidecar("--control", control.url())
+    streamed = mesh.sidecar("--control", control.url(), "--eureka-listen=0")
 
     def all_see(*members):
         for caller in [direct, streamed]:
@@ -32,6 +54,8 @@ def test_instances_appear_go_down_return_and_leave_beside_a_malformed_one(mesh, 
     for caller in [direct, streamed]:
         assert instances(caller, "svc")[a.address]["source"] == registry.name
         eventually(lambda c=caller: set(answers(c, "svc")) == {"a", "b"})
+        [shown] = registered(caller.url("/eureka", "eureka-listen"), "svc")
+        assert http(f"{shown['homePageUrl']}x") in [(200, "a /x"), (200, "b /x")]
 
     with no_failed_call(direct.url("/svc/")):
         registry.add_malformed("svc")
@@ -111,3 +135,24 @@ def test_a_drain_a_killed_sidecar_and_an_inbound_port_reach_the_callers(mesh, ki
     assert '"siblings": 1' in http(pair[0].sidecar.url("/status", "admin-listen"))[1]
     pair[0].app.kill()
     assert http(f"http://{ports[0]}/") == (200, "b /")
+
+
+@kinds([Nacos, Consul, ZooKeeper])
+def test_an_app_that_speaks_only_eureka_is_registered_changed_and_cancelled(mesh, kind):
+    registry = kind(mesh).start()
+    caller, port = registry.sidecar(), mesh.app().port
+    api = registry.sidecar("--eureka-listen=0").url("/eureka/apps/CART", "eureka-listen")
+    record = {"instanceId": "one", "app": "CART", "vipAddress": "cart", "status": "UP"}
+    record |= {"hostName": "127.0.0.1", "ipAddr": "127.0.0.1", "metadata": {"v": "1"}}
+    record |= {"port": {"$": port, "@enabled": "true"}, "dataCenterInfo": {"name": "MyOwn"}}
+
+    def versions():
+        found = instances(caller, "cart").items()
+        return {at: one["metadata"].get("v") for at, one in found if one["status"] == "UP"}
+
+    assert http(api, "POST", JSON, json.dumps({"instance": record}).encode())[0] == 204
+    eventually(lambda: versions() == {f"127.0.0.1:{port}": "1"})
+    assert http(f"{api}/one/metadata?v=2", "PUT")[0] == 200
+    eventually(lambda: versions() == {f"127.0.0.1:{port}": "2"})
+    assert http(f"{api}/one", "DELETE")[0] == 200
+    eventually(lambda: instances(caller, "cart") == {})

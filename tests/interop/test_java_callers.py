@@ -78,18 +78,17 @@ def test_a_stock_caller_stays_out_of_a_lane_and_loses_no_call_to_a_kill_or_a_sto
             calls(4)
     assert set(calls(32)) == {"c"} and handovers("b", "draining") > 32
 
-    # The next test of this server must not find them.
-    for _, sidecar in members.values():
-        sidecar.kill()
-    for one in json.loads(http(f"{eureka}/apps/orders")[1])["application"]["instance"]:
-        http(f"{eureka}/apps/orders/{one['instanceId']}", "DELETE")
-
 
 @pytest.mark.parametrize("train", TRAINS[:1], indirect=True)
-def test_spring_boot_admin_sees_each_instance_as_it_is(mesh, train, eureka):
+@pytest.mark.parametrize("has_joined", [False, True])
+def test_spring_boot_admin_sees_each_instance_as_it_is(mesh, train, eureka, has_joined):
+    its_eureka = eureka
+    if has_joined:
+        flags = ["--eureka-listen=0", "--eureka-pass-through=all", "--fetch-interval=200ms"]
+        its_eureka = mesh.sidecar(f"--eureka={eureka}", *flags).url("/eureka", "eureka-listen")
     quick = ["--spring.boot.admin.monitor.status-interval=500ms"]
     quick += ["--spring.boot.admin.monitor.status-lifetime=500ms"]
-    admin = mesh.spring("admin", train, *spring_client(eureka, "admin"), *quick)
+    admin = mesh.spring("admin", train, *spring_client(its_eureka, "admin"), *quick)
     seldom = ["--health-interval=1h", "--app-concurrency=1"]
     join(mesh, eureka, "watched", "base", *seldom)
     gray, _ = join(mesh, eureka, "watched", "gray", "--metadata=lane=gray", *seldom)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 from cluster import DNS, PROGRAM, Node, Pod, injected
-from harness import eventually
+from harness import JVM_PATIENCE, eventually, spring_command
 
 HERE = Path(__file__).parent
 FLEET = [f"--eureka=http://{DNS}:8761/eureka", "--drain=2s"]
@@ -133,6 +133,27 @@ def test_a_pod_hands_over_until_a_caller_that_has_cached_it_stops(node, sidecar)
         assert terminated.result() == {"app": -15, "outrigger": 0}
     assert {line.split()[2] for line in load.lines[seen:]} == {"new"}
     assert [line for line in load.lines if not line.startswith("answer 200")] == []
+
+
+def test_one_annotation_brings_a_java_pod_into_the_mesh(node):
+    provider = Pod(node, orders("orders"))
+    eventually(provider.is_ready)
+    own = ["--spring.application.name=cart", "--server.address=0.0.0.0", "--server.port=8080"]
+    java = {"name": "app", "image": "cart", "command": spring_command("ribbon", "Hoxton", *own)}
+    java["ports"] = [{"containerPort": 8080}]
+    metadata = {"name": "cart", "annotations": {"outrigger.io/eureka-listen": "true"}}
+    manifest = {"apiVersion": "v1", "kind": "Pod", "metadata": metadata}
+    cart = Pod(node, injected(manifest | {"spec": {"containers": [java]}}, *FLEET))
+    eventually(cart.is_ready, JVM_PATIENCE, pause=0.5)
+
+    url = f"http://{cart.host.ip}:8080/rest-template?url=http://orders/42"
+    eventually(lambda: node.get(url) == "orders /42")
+    scrape = node.get(f"http://{cart.host.ip}:15020/metrics")
+    assert 'outrigger_requests_total{service="orders",outcome="success"} 1' in scrape
+    back = "localhost:15001/cart/rest-template?url=http://orders/43"
+    eventually(lambda: provider.host.get(back) == "orders /43")
+    assert cart.host.get("localhost:15003/eureka/apps")
+    assert node.get(f"http://{cart.host.ip}:15003/eureka/apps", "-HHost:localhost") is None
 
 
 def test_only_http_for_a_service_is_taken_and_the_rest_goes_where_it_was_going(mesh, node):

@@ -6,16 +6,14 @@ import queue
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from http.server import BaseHTTPRequestHandler, HTTPServer
-from pathlib import Path
 
 import grpc
 import pytest
-from harness import JVM_PATIENCE, PATIENCE, Process, eventually, free_port, http
+from harness import PATIENCE, Process, Zipkin, eventually, http
 from opentelemetry.proto.collector.trace.v1 import trace_service_pb2 as messages
 from opentelemetry.proto.collector.trace.v1 import trace_service_pb2_grpc as service
 
 TRACE, SPAN = "0af7651916cd43dd8448eb211c80319c", "b7ad6b7169203331"
-ZIPKIN = Path(__file__).parents[2] / "target/bin/zipkin-server-slim.jar"
 
 
 def retrying(mesh, *flags):
@@ -106,17 +104,11 @@ def test_without_an_exporter_the_context_passes_as_it_came(mesh):
 
 
 def test_zipkin_shows_a_b3_trace_and_one_that_the_sidecar_began(mesh):
-    port = free_port()
-    ports = [
-        f"--armeria.ports[0].{key}" for key in (f"port={port}", "ip=127.0.0.1", "protocols[0]=http")
-    ]
-    server = mesh.own(Process("java", "-XX:TieredStopAtLevel=1", "-jar", ZIPKIN, *ports))
-    server.printed("Serving HTTP", JVM_PATIENCE)
-    sidecar = retrying(mesh, f"--zipkin=http://127.0.0.1:{port}", "--trace-sample=100")
+    zipkin = mesh.own(Zipkin())
+    sidecar = retrying(mesh, f"--zipkin={zipkin.url}", "--trace-sample=100")
 
     def stored(trace):
-        status, body = http(f"http://127.0.0.1:{port}/api/v2/trace/{trace}")
-        return status == 200 and {span["id"]: span for span in json.loads(body)}
+        return {span["id"]: span for span in zipkin.spans(trace)}
 
     seen = passed_on(sidecar, {"x-b3-traceid": TRACE[16:], "x-b3-spanid": SPAN})
     spans = eventually(lambda: stored(TRACE[16:]))

@@ -21,6 +21,9 @@ from pathlib import Path
 PATIENCE = 60
 JVM_PATIENCE = 240
 TRAINS = ["2025.0", "2026.0"]
+# Which of pytest's two processes this is.
+WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+HELD_PORTS = []
 JAVA = ["java", "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC"]
 QUICK = ["--fetch-interval=200ms", "--health-interval=200ms", "--heartbeat-interval=5s"]
 PLAIN = ["--inbound-plain", "--inbound-listen=127.0.0.1:0"]
@@ -49,10 +52,15 @@ def http(url, method="GET", headers=None, body=None, tls=None):
 
 
 def free_port():
-    """For a server whose port others must know before it starts."""
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """For a server whose port others must know before it starts.
+
+    It stays bound, so that the system picks it for nobody else. That does not stop a listener.
+    """
+    holder = socket.socket()
+    holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    holder.bind(("127.0.0.1", 0))
+    HELD_PORTS.append(holder)
+    return holder.getsockname()[1]
 
 
 def lasting_port(*offsets):
@@ -61,7 +69,7 @@ def lasting_port(*offsets):
     The system would lend one of its own choosing to any connection while the server is down.
     """
     while True:
-        port = random.randrange(17000, 31000)
+        port = random.randrange(17000, 23000) + 8002 * (WORKER % 2)
         with suppress(OSError):
             for offset in [0, *offsets]:
                 socket.create_server(("127.0.0.1", port + offset)).close()
@@ -144,7 +152,7 @@ class Outrigger(Process):
 def unpacked(module, train):
     """Java's arguments for a Spring Boot jar, which starts much sooner from its unpacked files."""
     built = Path(__file__).parent / f"spring/{module}/target/{train}"
-    root = built / "unpacked"
+    root = built / f"unpacked-{WORKER}"
     shutil.rmtree(root, ignore_errors=True)
     shutil.unpack_archive(built / f"{module}.jar", root, "zip")
     names = re.findall(r'([^/"]+)"$', (root / "BOOT-INF/classpath.idx").read_text(), re.M)

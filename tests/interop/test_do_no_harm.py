@@ -18,7 +18,7 @@ COMMANDS = {
     "node": ["node", str(HERE / "node-app/app.js"), "{}"],
 }
 
-pytestmark = pytest.mark.parametrize("train", TRAINS[-1:], indirect=True)
+pytestmark = [pytest.mark.alone, pytest.mark.parametrize("train", TRAINS[-1:], indirect=True)]
 both = pytest.mark.parametrize("kind", COMMANDS)
 
 

@@ -118,6 +118,7 @@ def test_python_servers_read_a_body_that_javas_client_sends_in_chunks(mesh):
     assert is_whole[1:] == [False, True, True, True, True]
 
 
+@pytest.mark.alone
 def test_one_worker_apps_keep_serving_at_twice_their_capacity(mesh):
     state = [f"APP_STATE={mesh.directory}", f"PYTHONPATH={HERE.parents[1] / 'benches'}"]
     app = server(mesh, "env", *state, *GUNICORN, "bench.wsgi")

@@ -90,6 +90,7 @@ def caller(command, *flags, annotations=None):
 
 
 @pytest.mark.parametrize("sidecar", ["native", "classic"])
+@pytest.mark.alone
 def test_a_rolling_update_under_captured_load_fails_no_call(node, sidecar):
     flags = [f"--control={DNS}:15010", f"--sidecar={sidecar}"]
     old = Pod(node, orders("old", *flags))

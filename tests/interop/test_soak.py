@@ -15,6 +15,7 @@ from concurrent.futures import ThreadPoolExecutor
 from http.client import HTTPConnection
 from pathlib import Path
 
+import pytest
 from harness import (
     PATIENCE,
     QUICK,
@@ -193,6 +194,7 @@ class Load:
             list(runs)
 
 
+@pytest.mark.alone
 def test_no_get_fails_no_post_is_doubled_and_nothing_leaks(mesh):
     fleet, rng, done = Fleet(mesh), random.Random(SEED), Counter()
     resources = fleet.at_rest()

@@ -123,9 +123,9 @@ def test_an_app_joins_by_one_url(mesh, eureka, module, built, clients):
     eventually(lambda: statuses(eureka, "cart") == ["DOWN"])
 
 
-def test_a_chain_of_java_python_and_java_keeps_its_lane_and_its_trace_over_mutual_tls(mesh):
+@pytest.mark.parametrize("train", TRAINS[:1], indirect=True)
+def test_a_chain_of_java_python_and_java_keeps_its_lane_and_its_trace_over_mutual_tls(mesh, eureka):
     zipkin, pki = mesh.own(Zipkin()), Pki(mesh.directory)
-    eureka = mesh.control().url("/eureka", "http-listen")
     rules = mesh.rules({"defaults": {"mtls": {"required": True}}})
     fleet = [f"--eureka={eureka}", "--rules", rules, f"--zipkin={zipkin.url}"]
     identity = {name: pki.flags(name) for name in ["edge", "front", "relay", "back", "orders"]}

@@ -117,7 +117,11 @@ fn requests(bytes: &[u8]) {
     let first = lines.next().unwrap_or_default();
     let _ = (Address::parse(first, None), SpiffeId::parse(first), IdPattern::parse(first));
     let _ = (first.parse::<dns::Named>(), TapFilter::parse(first), observe::masked(first));
-    let _ = (route::normalized(first), rules::Pattern::ant(&format!("{first:.40}")));
+    let _ = (
+        route::in_form(first, rules::PathForm::Normalized),
+        route::in_form(first, rules::PathForm::Decoded),
+    );
+    let _ = (route::is_ambiguous(first), rules::Pattern::ant(&format!("{first:.40}")));
     *request.uri_mut() = first.parse().unwrap_or_default();
     let headers = lines.filter_map(|line| {
         let (name, value) = line.split_once(": ")?;

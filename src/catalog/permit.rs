@@ -19,6 +19,7 @@ use crate::{
         Bulkhead, Circuit, Entry, Ticket,
         adaptive::{self, Ending, Slot, Turn},
         operation::{OperationCall, Spread},
+        retry,
     },
     rules::BreakerScope,
 };
@@ -34,6 +35,8 @@ pub struct Subject<'a> {
     pub query: Option<&'a str>,
     /// What the `hash` balancer keys on.
     pub key: Option<u64>,
+    /// What the rate limit keys on.
+    pub rate_key: Option<u64>,
     pub is_tunnel: bool,
     /// When an inbound request came. It may need several permits, and so counts only under the one
     /// that gets its answer.
@@ -69,6 +72,7 @@ pub struct Permit {
     target: Arc<Target>,
     pub(super) call: OperationCall,
     pub(super) key: Option<u64>,
+    rate_key: Option<u64>,
     pub(super) work: Work,
     /// Whether the adaptive limit was in force for it.
     pub(super) is_limited: bool,
@@ -107,12 +111,13 @@ enum Progress {
 impl Target {
     /// A permit that has not yet entered.
     pub fn permit(self: &Arc<Self>, subject: Subject<'_>, now: Instant) -> Permit {
-        let Subject { method, path, query, key, is_tunnel, received } = subject;
+        let Subject { method, path, query, key, rate_key, is_tunnel, received } = subject;
         let mut guards = self.health.guards.lock();
         Permit {
             target: Arc::clone(self),
             call: guards.operations.call(method.as_str(), path, query),
             key,
+            rate_key,
             work: if is_tunnel { Work::Tunnel } else { Work::Slow },
             is_limited: guards.limiter.is_limiting(),
             has_moved: false.into(),
@@ -160,7 +165,8 @@ impl Permit {
             return Err(Refusal::DeadEnd(category));
         }
         if let Some(rule) = &policy.rate_limit {
-            target.rate.guards.lock().bucket.take(rule, now).map_err(Refusal::RateLimited)?;
+            let buckets = &mut target.rate.guards.lock().buckets;
+            buckets.take(rule, self.rate_key, now).map_err(Refusal::RateLimited)?;
         }
         let (rule, state) = (&policy.breaker, &self.call.operation.state);
         let ticket = match rule.is_for_service() {
@@ -291,7 +297,9 @@ impl Permit {
 
     /// A call with a key belongs to its instance, which may hold its session.
     pub fn may_be_rescued(&self, method: &Method) -> bool {
-        matches!(*method, Method::GET | Method::HEAD) && self.key.is_none()
+        matches!(*method, Method::GET | Method::HEAD)
+            && self.key.is_none()
+            && retry::is_idempotent(&self.target.policy.retry, method)
     }
 
     /// Pays for sending the call again, unless that would not help or the budget is spent.
@@ -355,7 +363,7 @@ impl Permit {
     pub fn withdraw(mut self) {
         self.is_counted = false;
         if self.target.policy.rate_limit.is_some() {
-            self.target.rate.guards.lock().bucket.give_back();
+            self.target.rate.guards.lock().buckets.give_back(self.rate_key);
         }
     }
 

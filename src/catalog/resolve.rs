@@ -13,7 +13,7 @@ use crate::{
     model::{Address, Category, Lane, Metadata, ServiceName},
     observe::Event,
     route::{self, Facts, PIN},
-    rules::{Destination, Mirror, OwnState, Policy},
+    rules::{Aliased, Destination, Mirror, OwnState, Policy},
 };
 
 pub struct Resolved {
@@ -38,28 +38,40 @@ struct Plan<'a> {
 impl Catalog {
     /// It cannot fail: where a call has nowhere to go, its target says why, so that it is counted
     /// and gets its fallback like any other.
-    pub async fn resolve(&self, service: &Arc<Service>, facts: &Facts<'_>) -> Resolved {
-        self.decide(service, facts).await.counted()
+    pub async fn resolve(
+        &self,
+        service: &Arc<Service>,
+        alias: Option<&Aliased>,
+        facts: &Facts<'_>,
+    ) -> Resolved {
+        self.decide(service, alias, facts).await.counted()
     }
 
     /// The same, without counting a call.
-    pub async fn decide(&self, service: &Arc<Service>, facts: &Facts<'_>) -> Resolved {
+    pub async fn decide(
+        &self,
+        service: &Arc<Service>,
+        alias: Option<&Aliased>,
+        facts: &Facts<'_>,
+    ) -> Resolved {
         let spec = &service.spec;
         let in_mesh = spec.origin != Origin::External;
         let in_trace = || self.trace_lanes.recall(facts.headers, std::time::Instant::now);
         let lane = in_mesh
             .then(|| facts.lane().or_else(in_trace).or_else(|| service.local.lane.clone()))
             .flatten();
-        if (lane.is_none() && service.is_unrouted()) || !in_mesh || spec.blocked {
+        if (lane.is_none() && alias.is_none() && service.is_unrouted()) || !in_mesh || spec.blocked
+        {
             let target = Arc::clone(service.whole());
             return Resolved { target, lane: None, cookie: None, route: None, left_lane: false };
         }
-        Box::pin(self.follow_routes(service, facts, lane, service.local.service.as_ref())).await
+        let caller = service.local.service.as_ref();
+        Box::pin(self.follow_routes(service, alias, facts, lane, caller)).await
     }
 
     /// For a call that has come in. Its caller has no name, and its lane is only what it carries.
     pub async fn decide_inbound(&self, service: &Arc<Service>, facts: &Facts<'_>) -> Resolved {
-        self.follow_routes(service, facts, facts.lane(), None).await
+        self.follow_routes(service, None, facts, facts.lane(), None).await
     }
 
     /// For a fallback, which stays in the call's lane and looks at no routes.
@@ -69,7 +81,7 @@ impl Catalog {
         facts: &Facts<'_>,
     ) -> Option<Arc<Target>> {
         let service = self.loaded(name.as_str()).await?;
-        Some(service.choose_unrouted(facts, facts.lane()).counted().target)
+        Some(service.choose_unrouted(None, facts, facts.lane()).counted().target)
     }
 
     /// Where copies of `target`'s calls go.
@@ -97,11 +109,13 @@ impl Catalog {
     async fn follow_routes(
         &self,
         service: &Arc<Service>,
+        alias: Option<&Aliased>,
         facts: &Facts<'_>,
         lane: Option<Lane>,
         caller: Option<&ServiceName>,
     ) -> Resolved {
-        for (position, route) in service.spec.routes.candidates(&[facts.target.path()]) {
+        let routes = alias.map_or(&service.spec.routes, |alias| &alias.routes);
+        for (position, route) in route::candidates(routes, facts.target.path()) {
             if !route::matches(&route.matching, facts, caller, SystemTime::now) {
                 continue;
             }
@@ -125,7 +139,7 @@ impl Catalog {
                 return dead_end;
             }
         }
-        self.with_instances(service).await.choose_unrouted(facts, lane)
+        self.with_instances(service).await.choose_unrouted(alias, facts, lane)
     }
 
     async fn go_to(
@@ -184,9 +198,15 @@ impl Service {
             && *origin != Origin::Pending
     }
 
-    fn choose_unrouted(&self, facts: &Facts<'_>, lane: Option<Lane>) -> Resolved {
-        let (policy, subset) = (&self.spec.policy, &Metadata::default());
-        self.choose(Plan { policy, own: OwnState::default(), subset }, facts, lane)
+    fn choose_unrouted(
+        &self,
+        alias: Option<&Aliased>,
+        facts: &Facts<'_>,
+        lane: Option<Lane>,
+    ) -> Resolved {
+        let plain = (&self.spec.policy, OwnState::default());
+        let (policy, own) = alias.map_or(plain, |alias| (&alias.policy, alias.own));
+        self.choose(Plan { policy, own, subset: &Metadata::default() }, facts, lane)
     }
 
     fn choose(&self, plan: Plan<'_>, facts: &Facts<'_>, lane: Option<Lane>) -> Resolved {

@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use crate::resilience::{
-    Breaker, Budget, Bulkhead, LatencyStats, Outage, TokenBucket, adaptive::Limiter, operation,
+    Breaker, Budget, Bulkhead, LatencyStats, Outage, TokenBuckets, adaptive::Limiter, operation,
 };
 
 /// Beyond this many for a service, those that nothing uses are dropped.
@@ -24,7 +24,7 @@ pub struct Scope {
 
 #[derive(Clone, Default)]
 pub struct Guards {
-    pub bucket: TokenBucket,
+    pub buckets: TokenBuckets,
     pub breaker: Breaker,
     pub operations: operation::Table,
     pub bulkhead: Bulkhead,

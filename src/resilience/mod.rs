@@ -20,4 +20,4 @@ pub use budget::Budget;
 pub use bulkhead::{Bulkhead, Entry};
 pub use latency::LatencyStats;
 pub use outage::{Outage, Unreached};
-pub use rate_limit::TokenBucket;
+pub use rate_limit::TokenBuckets;

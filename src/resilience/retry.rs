@@ -18,7 +18,10 @@ pub enum Setback {
 }
 
 pub fn is_idempotent(rule: &Retry, method: &Method) -> bool {
-    method.is_idempotent() || rule.methods.contains(method)
+    match &rule.only_methods {
+        Some(only) => only.contains(method),
+        None => method.is_idempotent() || rule.methods.contains(method),
+    }
 }
 
 pub fn may_repeat(rule: &Retry, method: &Method, setback: Setback) -> bool {
@@ -27,8 +30,12 @@ pub fn may_repeat(rule: &Retry, method: &Method, setback: Setback) -> bool {
         Setback::Unanswered => is_idempotent(rule, method),
         Setback::Status(status) => {
             let reads = matches!(*method, Method::GET | Method::HEAD | Method::OPTIONS);
-            let listed = matches!(status.as_u16(), 502..=504) || rule.statuses.contains(&status);
-            (listed && is_idempotent(rule, method)) || (status == 500 && reads)
+            let is_usual = matches!(status.as_u16(), 502..=504) || (status == 500 && reads);
+            let is_listed = match &rule.only_statuses {
+                Some(only) => only.contains(&status),
+                None => is_usual || rule.statuses.contains(&status),
+            };
+            is_listed && is_idempotent(rule, method)
         }
         Setback::Grpc(status) => rule.grpc_statuses.contains(&status),
     }
@@ -76,6 +83,17 @@ mod tests {
         assert_eq!(repeated("statuses: [429]", status(429)), "GET HEAD OPTIONS PUT DELETE");
         let unavailable = Setback::Grpc(GrpcStatus(14));
         assert!(repeated("grpc_statuses: [UNAVAILABLE]", unavailable).contains("POST"));
+    }
+
+    #[test]
+    fn a_rule_replaces_methods_and_statuses_but_an_unsent_call_still_goes_on() {
+        let only = "only_methods: [GET, POST], only_statuses: [500]";
+        assert_eq!(repeated(only, status(500)), "GET POST");
+        assert_eq!(repeated(only, Setback::Unanswered), "GET POST");
+        assert_eq!(repeated(only, status(503)), "");
+        assert_eq!(repeated("only_statuses: []", status(503)), "");
+        assert_eq!(repeated("only_methods: []", Setback::Unanswered), "");
+        assert_eq!(repeated("only_methods: []", Setback::NotSent), repeated("", Setback::NotSent));
     }
 
     #[test]

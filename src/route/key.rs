@@ -1,4 +1,4 @@
-//! The part of a request that a hash or a sticky split keys on.
+//! The part of a request that a hash, a sticky split or a rate limit keys on.
 
 use std::net::IpAddr;
 
@@ -6,7 +6,7 @@ use http::HeaderValue;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::Facts;
-use crate::rules::{Algorithm, HashKey, StickyCookie};
+use crate::rules::{Algorithm, HashKey, Policy, StickyCookie};
 
 /// The key, which is the same in every sidecar; and a `Set-Cookie` line if the caller is to get
 /// the cookie that it lacks. The cookie is random, so it tells nothing about the instances.
@@ -29,6 +29,10 @@ impl Facts<'_> {
             Algorithm::Hash(part) => key_or_cookie(part, self),
             _ => (None, None),
         }
+    }
+
+    pub fn rate_key(&self, policy: &Policy) -> Option<u64> {
+        key(policy.rate_limit.as_ref()?.key.as_ref()?, self)
     }
 }
 

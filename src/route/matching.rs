@@ -2,7 +2,7 @@
 
 use std::time::SystemTime;
 
-use super::Facts;
+use super::{Facts, normal::in_form};
 use crate::{
     model::{Address, ServiceName},
     rules::{Match, Text, after_prefix},
@@ -27,9 +27,9 @@ pub fn unmet(
 ) -> Option<&'static str> {
     let client = || facts.client.to_canonical();
     let host = || ServiceName::fold(Address::split(facts.addressed_to()).0);
-    let is_the_path = |text: &Text| match text {
-        Text::Prefix(prefix) => after_prefix(facts.target.path(), prefix).is_some(),
-        _ => holds(text, [facts.target.path()]),
+    let is_the_path = |text: &Text| match (text, in_form(facts.target.path(), wanted.path_form)) {
+        (Text::Prefix(prefix), path) => after_prefix(&path, prefix).is_some(),
+        (_, path) => holds(text, [path]),
     };
     Some(match () {
         () if !wanted.path.as_ref().is_none_or(is_the_path) => "path",

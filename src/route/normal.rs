@@ -1,6 +1,72 @@
 //! A path as a server may understand it, for rules that must not be talked around.
 
+use std::borrow::Cow;
+
 use percent_encoding::percent_decode_str;
+
+use crate::rules::{ByPath, PathForm};
+
+/// Whether it is the same in every form.
+fn is_plain(path: &str) -> bool {
+    let bytes = path.as_bytes();
+    !bytes.iter().any(|byte| matches!(byte, b'%' | b';' | b'\\'))
+        && !bytes.windows(2).any(|pair| matches!(pair, b"//" | b"/."))
+}
+
+/// A slash at its end stays.
+pub fn in_form(path: &str, form: PathForm) -> Cow<'_, str> {
+    match form {
+        PathForm::Raw => path.into(),
+        _ if is_plain(path) => path.into(),
+        PathForm::Decoded => {
+            let segments = path.split('/').map(|segment| {
+                let name = segment.split(';').next().unwrap_or_default();
+                percent_decode_str(name).decode_utf8_lossy().replace('/', "%2F")
+            });
+            segments.collect::<Vec<_>>().join("/").into()
+        }
+        PathForm::Normalized => match normalized(path) {
+            normal if path.ends_with('/') && normal != "/" => (normal + "/").into(),
+            normal => normal.into(),
+        },
+    }
+}
+
+/// In order and with their positions, the items that `path` may meet in one form or another.
+pub fn candidates<'a, T>(
+    items: &'a ByPath<T>,
+    path: &str,
+) -> impl Iterator<Item = (usize, &'a T)> + use<'a, T> {
+    if is_plain(path) {
+        return items.candidates(&[path]);
+    }
+    items.candidates(&[path, &in_form(path, PathForm::Decoded), &normalized(path)])
+}
+
+/// How many bytes of `path` come to its first `count` segments in that form. It is `None` where an
+/// encoded slash hides their end.
+pub fn length_of_segments(path: &str, form: PathForm, count: usize) -> Option<usize> {
+    let (mut length, mut depth, mut found) = (0, 0_usize, (count == 0).then_some(0));
+    for segment in path.split('/').skip(1) {
+        length += 1 + segment.len();
+        if form == PathForm::Normalized {
+            for name in names(&percent_decode_str(segment).decode_utf8_lossy()) {
+                depth = match name {
+                    "" | "." => depth,
+                    ".." => depth.saturating_sub(1),
+                    _ => depth + 1,
+                };
+            }
+        } else {
+            depth += 1;
+        }
+        // The last such place, so that what follows it cannot climb above it.
+        if depth <= count && count > 0 {
+            found = (depth == count).then_some(length);
+        }
+    }
+    found
+}
 
 /// Decoded, with `\` as `/`, and without `;parameters`, empty segments and dot segments.
 pub fn normalized(path: &str) -> String {
@@ -29,12 +95,35 @@ fn names(decoded: &str) -> impl Iterator<Item = &str> {
 
 #[cfg(test)]
 mod tests {
+    use super::*;
+
+    #[test]
+    fn the_decoded_form_keeps_its_segments() {
+        for (path, decoded) in [("/%61;x=1/b/", "/a/b/"), ("/a%2fb/..;/%25//", "/a%2Fb/../%//")] {
+            assert_eq!(in_form(path, PathForm::Decoded), decoded);
+        }
+    }
+
+    #[test]
+    fn what_is_left_of_a_path_cannot_climb_into_what_was_taken() {
+        for (path, rest) in [
+            ("/a/y/", Some("/y/")),
+            ("//%61;v=1//y", Some("/y")),
+            ("/x/../a/y", Some("/y")),
+            ("/a/../a/x/../y", Some("/y")),
+            ("/a/%2e%2e/a%2Fb/y", None),
+        ] {
+            let length = length_of_segments(path, PathForm::Normalized, 1);
+            assert_eq!(length.map(|length| &path[length..]), rest, "{path}");
+        }
+    }
+
     #[test]
     fn every_spelling_of_a_path_has_one_form() {
         for path in
             ["/a/b", "/a/b/", "//a/./b", "/%61;x=1/b", "/a%2Fb", "/c/..;/a\\b", "/../a/c/%2e%2E/b"]
         {
-            assert_eq!(super::normalized(path), "/a/b", "{path}");
+            assert_eq!(normalized(path), "/a/b", "{path}");
         }
     }
 }

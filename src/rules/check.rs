@@ -52,6 +52,11 @@ pub fn header_name(key: &str, name: &str) -> Checked<HeaderName> {
     name.parse().map_err(|_| Problem::at(key, format_args!("{name:?} is no valid name")))
 }
 
+/// Whether a list is given, even as `[]`.
+pub fn is_given<T>(list: &[T], key: &str, emptied_lists: &[String]) -> bool {
+    !list.is_empty() || emptied_lists.iter().any(|emptied| emptied == key)
+}
+
 /// Checks every item of a list.
 pub fn each<I, T>(
     key: &str,

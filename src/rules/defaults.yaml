@@ -52,6 +52,7 @@ preserve_header_case: false
 opaque_tunnels: false
 buffer_body_bytes: 1048576
 allow_pinning: false
+preserve_host: false
 forwarded_headers: false
 rewrite_redirects: false
 gzip:

@@ -1,11 +1,8 @@
 //! What a caller gets instead of an error.
 
-use bytes::Bytes;
-use http::{HeaderMap, HeaderValue, StatusCode, header};
-
 use super::{
+    FixedReply,
     check::{self, Checked},
-    resilience::status,
 };
 use crate::{
     document::{self, Problem},
@@ -34,7 +31,7 @@ pub struct Fallback {
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Substitute {
-    Reply { status: StatusCode, headers: HeaderMap, body: Bytes },
+    Reply(FixedReply),
     Service(ServiceName),
 }
 
@@ -52,7 +49,9 @@ impl Fallback {
         }
         let has_reply = from.status.is_some() || from.body.is_some() || !from.headers.is_empty();
         let substitute = match (&from.service, has_reply) {
-            (None, true) => reply(from)?,
+            (None, true) => {
+                Substitute::Reply(FixedReply::compile(from.status, &from.headers, from.body())?)
+            }
             (Some(name), false) => {
                 Substitute::Service(name.parse().map_err(|error| Problem::at("service", error))?)
             }
@@ -60,19 +59,4 @@ impl Fallback {
         };
         Ok(Some(Self { when, substitute }))
     }
-}
-
-fn reply(from: &proto::Fallback) -> Checked<Substitute> {
-    let mut headers = HeaderMap::from_iter(check::headers("headers", &from.headers)?);
-    let body = from.body();
-    if !body.is_empty() && !headers.contains_key(header::CONTENT_TYPE) {
-        let is_json = serde_json::from_str::<serde::de::IgnoredAny>(body).is_ok();
-        let kind = if is_json { "application/json" } else { "text/plain; charset=utf-8" };
-        headers.insert(header::CONTENT_TYPE, HeaderValue::from_static(kind));
-    }
-    Ok(Substitute::Reply {
-        status: status("status", from.status.unwrap_or(200), 200)?,
-        headers,
-        body: Bytes::copy_from_slice(body.as_bytes()),
-    })
 }

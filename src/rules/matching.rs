@@ -15,6 +15,7 @@ use crate::{document::Problem, model::ServiceName, proto};
 #[derive(Debug)]
 pub struct Match {
     pub path: Option<Text>,
+    pub path_form: PathForm,
     pub methods: Vec<Method>,
     pub host: Option<Text>,
     pub headers: Vec<(HeaderName, Text)>,
@@ -23,6 +24,24 @@ pub struct Match {
     pub client_cidrs: Vec<IpNet>,
     pub callers: Vec<ServiceName>,
     pub time: Option<TimeWindow>,
+}
+
+/// The spelling of a request's path that a rule is tried on.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum PathForm {
+    Raw,
+    Decoded,
+    Normalized,
+}
+
+impl PathForm {
+    pub(super) fn compile(from: Option<i32>) -> Checked<Self> {
+        Ok(match check::enum_value("path_form", from)? {
+            proto::Form::Unspecified | proto::Form::Raw => Self::Raw,
+            proto::Form::Decoded => Self::Decoded,
+            proto::Form::Normalized => Self::Normalized,
+        })
+    }
 }
 
 #[derive(Debug)]
@@ -52,6 +71,7 @@ impl Match {
         let named = |name: &str, text: &proto::Text| Ok((name.to_owned(), Text::compile(text)?));
         Ok(Self {
             path,
+            path_form: PathForm::compile(from.path_form)?,
             methods: check::methods("methods", &from.methods)?,
             host,
             headers: check::entries("headers", &from.headers, |name, text| {

@@ -4,9 +4,11 @@
 //! from there, so both pass the same validation.
 
 mod access;
+mod aliases;
 mod balancing;
 mod by_path;
 mod check;
+mod cors;
 mod defaults;
 mod endpoints;
 mod external;
@@ -20,23 +22,26 @@ mod policy;
 mod resilience;
 mod routes;
 mod schema;
+mod steps;
 mod time;
 mod watch;
 
 #[cfg(test)]
 pub mod tests;
 
-use std::{collections::BTreeMap, sync::Arc, time::SystemTime};
+use std::{borrow::Cow, collections::BTreeMap, sync::Arc, time::SystemTime};
 
 pub use access::{Access, Allow, Mtls};
+pub use aliases::{Alias, Aliased};
 pub use balancing::{Algorithm, HashKey, HealthCheck, StickyCookie, Zones};
 pub use by_path::ByPath;
 pub use check::editable_header;
+pub use cors::Cors;
 pub use external::ExternalHost;
 pub use fallback::{Fallback, Substitute};
 pub use files::{from_tree, load};
-pub use filters::{Cors, Filters, Gzip, HeaderEdits, Mirror, Rewrite};
-pub use matching::{Match, Selector, Text};
+pub use filters::{Filters, Gzip, Mirror};
+pub use matching::{Match, PathForm, Selector, Text};
 pub use origins::origins;
 pub use pattern::{Pattern, after_prefix};
 pub use policy::{CaFiles, Policy, Protocol};
@@ -44,10 +49,11 @@ use prost::Message;
 pub use resilience::{Breaker, BreakerScope, Force, Outlier, RateLimit, Retry, Span};
 pub use routes::{Destination, OwnState, Route};
 pub use schema::{json_schema, overlay, to_json, to_masked_json};
+pub use steps::{FixedReply, HeaderEdits, Keep, QueryEdits, Rewrite, Step};
 pub use time::TimeWindow;
 pub use watch::Watched;
 
-use self::{policy::Policies, routes::Alias};
+use self::policy::Policies;
 use crate::{
     document::Problem,
     model::{Instances, ServiceName, millis_of},
@@ -64,8 +70,10 @@ pub struct Rules {
     pub services: BTreeMap<ServiceName, ServiceRules>,
     pub external_hosts: Vec<ExternalHost>,
     pub aliases: ByPath<Alias>,
+    pub aliases_only: bool,
     /// Without a slash at its end; empty for none.
     pub path_prefix: String,
+    other_path_prefixes: Vec<String>,
     blocked_services: Vec<Pattern>,
     hidden_services: Vec<Pattern>,
     /// What they were compiled from.
@@ -92,9 +100,19 @@ impl Rules {
 
         // Every policy is checked before any route, since a route may build on another service's.
         let routes = source.services.values().map(|own| own.routes.len().max(base.routes.len()));
-        if routes.sum::<usize>() > MAX_ROUTES {
-            let cause =
-                format!("they have more than {MAX_ROUTES} routes, with those from `defaults`");
+        let routes = routes.sum::<usize>();
+        // An alias with keys has its own copy of the policies and routes that it can lead to.
+        let copies = source.aliases.iter().filter(|alias| alias.policy.is_some()).map(|alias| {
+            let is_its = |(name, _): &(&String, _)| name.eq_ignore_ascii_case(&alias.service);
+            match source.services.iter().find(is_its) {
+                _ if alias.service.is_empty() => routes + source.services.len() + base.routes.len(),
+                own => own.map_or(0, |(_, own)| own.routes.len()).max(base.routes.len()),
+            }
+        });
+        if routes + copies.sum::<usize>() > MAX_ROUTES {
+            let cause = format!(
+                "they have more than {MAX_ROUTES} routes, with those from `defaults` and aliases"
+            );
             return Err(Problem::at("services", cause));
         }
         let (mut keys, mut listed) = (BTreeMap::new(), Vec::new());
@@ -111,34 +129,52 @@ impl Rules {
             }
         })?;
 
+        // The rules of a service, or of those that are not listed, with an alias's keys laid over.
+        let mut rules_of = |name: Option<&ServiceName>, over: Option<&proto::Service>, own| {
+            let keys_of = |name: Option<&ServiceName>| {
+                let own = name.and_then(|name| keys.get(name)).unwrap_or(&base);
+                over.map_or(Cow::Borrowed(own), |over| Cow::Owned(policy::inherit(own, over)))
+            };
+            let (keys, owner) = (keys_of(name), name.map_or("", ServiceName::as_str));
+            let policy = policies.compile(&keys)?;
+            let routes = routes::compile(owner, own, &keys.routes, &mut |other, given| {
+                policies.compile(&policy::inherit(&keys_of(other.or(name)), given))
+            })?;
+            Ok::<_, Problem>((policy, routes))
+        };
         let mut service = |name: Option<&ServiceName>, endpoints: &[proto::Endpoint]| {
-            let keys_of =
-                |name: Option<&ServiceName>| name.and_then(|n| keys.get(n)).unwrap_or(&base);
-            let (own, owner) = (keys_of(name), name.map_or("", ServiceName::as_str));
+            let (policy, routes) = rules_of(name, None, OwnState::default())?;
             Ok::<_, Problem>(ServiceRules {
-                policy: policies.compile(own)?,
-                routes: routes::compile(owner, &own.routes, &mut |other, given| {
-                    policies.compile(&policy::inherit(keys_of(other.or(name)), given))
-                })?,
+                policy,
+                routes,
                 endpoints: endpoints::compile(endpoints)?,
             })
         };
         let defaults = service(None, &[]).map_err(|problem| problem.under("defaults"))?;
-        let services = listed.into_iter().zip(&source.services).map(|(name, (key, given))| {
-            let rules = service(Some(&name), &given.endpoints);
-            Ok((name, rules.map_err(|problem| problem.under(key).under("services"))?))
+        let services = listed.iter().zip(&source.services).map(|(name, (key, given))| {
+            let rules = service(Some(name), &given.endpoints);
+            Ok((name.clone(), rules.map_err(|problem| problem.under(key).under("services"))?))
         });
+        let services = services.collect::<Result<_, Problem>>()?;
+        let aliases = Alias::compile_all(&source.aliases, &listed, &mut rules_of)?;
 
         let names = |name: &String| Pattern::wildcard(name, ".");
-        let prefix = source.path_prefix.as_deref().map(|text| check::path("path_prefix", text));
+        let prefix = |text: &String| Ok(check::path("", text)?.trim_end_matches('/').to_owned());
         Ok(Self {
             defaults,
-            services: services.collect::<Result<_, Problem>>()?,
+            services,
             external_hosts: check::each("external_hosts", &source.external_hosts, |t| t.parse())?,
-            aliases: Alias::compile_all(&source.aliases)?,
+            aliases,
+            aliases_only: source.aliases_only(),
             blocked_services: check::each("blocked_services", &source.blocked_services, names)?,
             hidden_services: check::each("hidden_services", &source.hidden_services, names)?,
-            path_prefix: prefix.transpose()?.unwrap_or_default().trim_end_matches('/').into(),
+            path_prefix: check::if_given("path_prefix", &source.path_prefix, prefix)?
+                .unwrap_or_default(),
+            other_path_prefixes: check::each(
+                "other_path_prefixes",
+                &source.other_path_prefixes,
+                prefix,
+            )?,
             source: proto::Rules { defaults: Some(base), ..source.clone() },
         })
     }
@@ -153,6 +189,12 @@ impl Rules {
         self.services.get(service).unwrap_or(&self.defaults)
     }
 
+    /// The one of `other_path_prefixes` that `path` begins with.
+    pub fn other_prefix_of(&self, path: &str) -> Option<&str> {
+        let mut others = self.other_path_prefixes.iter().map(String::as_str);
+        others.find(|prefix| after_prefix(path, prefix).is_some())
+    }
+
     pub fn blocks(&self, service: &str) -> bool {
         self.blocked_services.iter().any(|pattern| pattern.matches(service))
     }
@@ -161,11 +203,15 @@ impl Rules {
         self.hidden_services.iter().any(|pattern| pattern.matches(service))
     }
 
-    /// Those of the services and of their routes.
+    /// Those of the services, of aliases, and of their routes.
     pub fn policies(&self) -> impl Iterator<Item = &Arc<Policy>> {
-        self.services.values().chain([&self.defaults]).flat_map(|rules| {
-            let destinations = rules.routes.iter().flat_map(|route| &route.destinations);
-            destinations.map(|destination| &destination.policy).chain([&rules.policy])
+        let own =
+            self.services.values().chain([&self.defaults]).map(|own| (&own.policy, &own.routes));
+        let aliased =
+            self.aliases.iter().flat_map(Alias::all_rules).map(|own| (&own.policy, &own.routes));
+        own.chain(aliased).flat_map(|(policy, routes)| {
+            let destinations = routes.iter().flat_map(|route| &route.destinations);
+            destinations.map(|destination| &destination.policy).chain([policy])
         })
     }
 }

@@ -6,15 +6,21 @@ use super::{defaults, policy, to_masked_json};
 use crate::{model::ServiceName, proto};
 
 /// `layers` are each source's rules, the weakest first, and `merged` is what they come to. The call
-/// named `called`, and goes to `answering` by the route at that position, if any.
+/// named `called`, and goes to `answering` by the alias and the route at those positions, if any.
 pub fn origins(
     merged: &proto::Rules,
     layers: &[(&str, proto::Rules)],
     called: &ServiceName,
-    route: Option<usize>,
+    (alias, route): (Option<usize>, Option<usize>),
     answering: &ServiceName,
 ) -> Vec<Value> {
     let mut places = places_of(layers, answering);
+    let alias_keys = |rules: &proto::Rules| rules.aliases.get(alias?)?.policy.clone();
+    if let Some((source, rules)) = layers.iter().rfind(|(_, rules)| !rules.aliases.is_empty())
+        && let Some((position, keys)) = alias.zip(alias_keys(rules))
+    {
+        places.push((format!("{source}: aliases[{position}]"), keys));
+    }
     let has_routes = |(_, keys): &(String, proto::Service)| !keys.routes.is_empty();
     if let Some(position) = route
         && let Some((place, keys)) = places_of(layers, called).into_iter().rfind(has_routes)
@@ -27,7 +33,8 @@ pub fn origins(
         let own = section(merged, name).cloned().unwrap_or_default();
         policy::inherit(&merged.defaults.clone().unwrap_or_default(), &own)
     };
-    let mut in_force = keys_of(answering);
+    let mut in_force =
+        policy::inherit(&keys_of(answering), &alias_keys(merged).unwrap_or_default());
     if let Some(route) = route.and_then(|position| keys_of(called).routes.into_iter().nth(position))
     {
         in_force = policy::inherit(&in_force, &route.policy.unwrap_or_default());

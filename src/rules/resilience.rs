@@ -5,6 +5,7 @@ use std::time::Duration;
 use http::{Method, StatusCode};
 
 use super::{
+    HashKey,
     check::{self, Checked, optional, percent, positive, within},
     defaults,
 };
@@ -36,6 +37,9 @@ pub struct Retry {
     pub per_try_timeout: Option<Duration>,
     pub methods: Vec<Method>,
     pub statuses: Vec<StatusCode>,
+    /// Each replaces both the list above and what is retried without one.
+    pub only_methods: Option<Vec<Method>>,
+    pub only_statuses: Option<Vec<StatusCode>>,
     pub grpc_statuses: Vec<GrpcStatus>,
     pub backoff: Duration,
     pub max_backoff: Duration,
@@ -50,6 +54,7 @@ impl Retry {
         let wait_for_instance = optional("wait_for_instance", from.wait_for_instance)?;
         let own = given.retry.clone().unwrap_or_default();
         let sets_wait = own.wait_for_instance.or(given.connect_timeout).is_some();
+        let statuses = |key, codes| check::each(key, codes, |code| status("", *code, 400));
         Ok(Self {
             attempts: within("attempts", from.attempts(), 1..=32)?,
             only_unanswered: false,
@@ -65,7 +70,15 @@ impl Retry {
             rescue_after: optional("rescue_after", from.rescue_after)?,
             per_try_timeout: optional("per_try_timeout", from.per_try_timeout)?,
             methods: check::methods("methods", &from.methods)?,
-            statuses: check::each("statuses", &from.statuses, |code| status("", *code, 400))?,
+            statuses: statuses("statuses", &from.statuses)?,
+            only_methods: check::is_given(&from.only_methods, "only_methods", &from.emptied_lists)
+                .then_some(check::methods("only_methods", &from.only_methods)?),
+            only_statuses: check::is_given(
+                &from.only_statuses,
+                "only_statuses",
+                &from.emptied_lists,
+            )
+            .then_some(statuses("only_statuses", &from.only_statuses)?),
             grpc_statuses: check::each("grpc_statuses", &from.grpc_statuses, |name| {
                 let position = document::look_up(name, &GrpcStatus::NAMES[1..]);
                 position.map(|position| GrpcStatus(position as u16 + 1)).map_err(Problem::new)
@@ -240,10 +253,11 @@ impl Limits {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct RateLimit {
     pub per_second: f64,
     pub burst: f64,
+    pub key: Option<HashKey>,
 }
 
 impl RateLimit {
@@ -257,6 +271,15 @@ impl RateLimit {
             Some(burst) => within("burst", burst, 1..=u32::MAX)?.into(),
             None => per_second.ceil(),
         };
-        Ok(Some(Self { per_second, burst }))
+        let key = check::if_given("key", &from.key, |key| match HashKey::compile(key)? {
+            Some(HashKey::Cookie { sticky: Some(_), .. }) => Err(Problem::at(
+                "set_cookie",
+                "a caller could then ask for a new limit with each call",
+            )),
+            key => key.ok_or_else(|| {
+                Problem::new("give a header, cookie, query, client_address or path")
+            }),
+        })?;
+        Ok(Some(Self { per_second, burst, key }))
     }
 }

@@ -1,4 +1,4 @@
-//! Routes, and the other keys that decide where a call goes.
+//! A service's routes.
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -6,7 +6,7 @@ use prost::Message;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::{
-    ByPath, HashKey, Match, Pattern, Policy,
+    ByPath, HashKey, Match, Policy,
     check::{self, Checked, lane_named},
 };
 use crate::{
@@ -46,16 +46,43 @@ pub struct OwnState {
     pub limits: u64,
 }
 
+impl OwnState {
+    /// With a new state for each guard that `keys` set. They are those of a route or an alias.
+    pub(super) fn with(self, keys: &proto::Service, owner: &str, identity: &[u8]) -> Checked<Self> {
+        let for_services = [
+            ("endpoints", !keys.endpoints.is_empty()),
+            ("routes", !keys.routes.is_empty()),
+            ("health_check", keys.health_check.is_some()),
+            ("warm", keys.warm.is_some()),
+            ("allow", check::is_given(&keys.allow, "allow", &keys.emptied_lists)),
+            ("inbound", keys.inbound.is_some()),
+        ];
+        if let Some((key, _)) = for_services.iter().find(|(_, given)| *given) {
+            return Err(Problem::at(key, "this key belongs to a service, and not to a route"));
+        }
+        let new = xxh3_64_with_seed(identity, xxh3_64(owner.as_bytes()));
+        let id = |is_given, old| if is_given { new } else { old };
+        Ok(Self {
+            rate_limit: id(keys.rate_limit.is_some(), self.rate_limit),
+            breaker: id(keys.circuit_breaker.is_some(), self.breaker),
+            limits: id(keys.limits.is_some(), self.limits),
+        })
+    }
+}
+
 /// Gives the policy of a service, or of the called one, with a route's keys laid over it.
 pub type PolicyOf<'a> =
     &'a mut dyn FnMut(Option<&ServiceName>, &proto::Service) -> Checked<Arc<Policy>>;
 
+/// `base` is the state of the routes that have none of their own.
 pub(super) fn compile(
     owner: &str,
+    base: OwnState,
     from: &[proto::Route],
     policy_of: PolicyOf<'_>,
 ) -> Checked<Arc<ByPath<Route>>> {
-    let mut routes = check::each("routes", from, |route| Route::compile(owner, route, policy_of))?;
+    let mut routes =
+        check::each("routes", from, |route| Route::compile(owner, base, route, policy_of))?;
     for (position, route) in
         routes.iter_mut().enumerate().filter(|(_, route)| route.label.is_empty())
     {
@@ -83,39 +110,23 @@ fn start_of(route: &proto::Route) -> &str {
 }
 
 /// The whole segments before a pattern's first wildcard, if it has one.
-fn before_wildcards(pattern: &str) -> Option<&str> {
+pub(super) fn before_wildcards(pattern: &str) -> Option<&str> {
     let literal = &pattern[..pattern.find(['*', '?', '{'])?];
     Some(literal.rsplit_once('/').map_or("", |(segments, _)| segments))
 }
 
 impl Route {
-    fn compile(owner: &str, from: &proto::Route, policy_of: PolicyOf<'_>) -> Checked<Self> {
+    fn compile(
+        owner: &str,
+        base: OwnState,
+        from: &proto::Route,
+        policy_of: PolicyOf<'_>,
+    ) -> Checked<Self> {
         let keys = from.policy.clone().unwrap_or_default();
-        let for_services = [
-            ("endpoints", !keys.endpoints.is_empty()),
-            ("routes", !keys.routes.is_empty()),
-            ("health_check", keys.health_check.is_some()),
-            ("warm", keys.warm.is_some()),
-            (
-                "allow",
-                !keys.allow.is_empty() || keys.emptied_lists.iter().any(|list| list == "allow"),
-            ),
-            ("inbound", keys.inbound.is_some()),
-        ];
-        if let Some((key, _)) = for_services.iter().find(|(_, given)| *given) {
-            return Err(Problem::at(key, "this key belongs to a service, and not to a route"));
-        }
         let identity = from.name.clone().map(String::into_bytes);
         let identity =
             identity.unwrap_or_else(|| from.r#match.clone().unwrap_or_default().encode_to_vec());
-        let id = |given: bool| {
-            if given { xxh3_64_with_seed(&identity, xxh3_64(owner.as_bytes())) } else { 0 }
-        };
-        let own = OwnState {
-            rate_limit: id(keys.rate_limit.is_some()),
-            breaker: id(keys.circuit_breaker.is_some()),
-            limits: id(keys.limits.is_some()),
-        };
+        let own = base.with(&keys, owner, &identity)?;
 
         let mut destination = |share: &proto::Share| {
             let service = share.service.clone().or(from.service.clone());
@@ -152,41 +163,6 @@ impl Route {
             destinations,
             split_by: check::section("split_by", &from.split_by, HashKey::compile)?,
             skip_if_empty: from.skip_if_empty,
-        })
-    }
-}
-
-/// A path that names a service.
-#[derive(Debug)]
-pub struct Alias {
-    pub path: Pattern,
-    pub service: ServiceName,
-    /// How many bytes to take off the front of a path that matches.
-    pub strip: usize,
-    pub unless_service: bool,
-    pub matching: Option<Match>,
-    pub normalize: bool,
-}
-
-impl Alias {
-    pub(super) fn compile_all(from: &[proto::Alias]) -> Checked<ByPath<Self>> {
-        let starts = from.iter().map(|alias| before_wildcards(&alias.path).unwrap_or(&alias.path));
-        Ok(ByPath::new(check::each("aliases", from, Self::compile)?, starts))
-    }
-
-    fn compile(from: &proto::Alias) -> Checked<Self> {
-        let path = check::path("path", &from.path)?;
-        // As in Zuul, a path without a wildcard is passed on whole.
-        let literal = before_wildcards(path).map(str::len);
-        Ok(Self {
-            path: Pattern::ant(path).map_err(|problem| problem.under("path"))?,
-            service: from.service.parse().map_err(|error| Problem::at("service", error))?,
-            strip: literal
-                .filter(|_| from.strip_prefix != Some(false) && !from.normalize)
-                .unwrap_or(0),
-            unless_service: from.unless_service,
-            matching: check::if_given("match", &from.r#match, Match::compile)?,
-            normalize: from.normalize,
         })
     }
 }

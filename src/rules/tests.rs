@@ -90,7 +90,7 @@ services:
   a: {outlier: off, circuit_breaker: false, rate_limit: off, fallback: {body: x}}",
     );
     let a = &rules.of("a").policy;
-    assert_eq!((a.outlier, a.breaker.force, a.rate_limit), (None, Some(Force::Closed), None));
+    assert_eq!((a.outlier, a.breaker.force, &a.rate_limit), (None, Some(Force::Closed), &None));
     assert!(matches!(a.fallback.as_ref().unwrap().substitute, Substitute::Reply { .. }));
 }
 

@@ -196,7 +196,15 @@ impl World<'_> {
         let described = &self.scene.streams[stream];
         let path = &(described.path)(&mut self.rng, self.time);
         let (method, key) = (&described.method, described.key);
-        let subject = Subject { method, path, query: None, key, is_tunnel: false, received: None };
+        let subject = Subject {
+            method,
+            path,
+            query: None,
+            key,
+            rate_key: None,
+            is_tunnel: false,
+            received: None,
+        };
         let (began, outcome, runs) = (self.time, Outcome::Cancelled, Vec::new());
         Call {
             record: Record { stream, began, latency: 0.0, outcome, refusal: None, runs, held: 0.0 },

@@ -65,9 +65,9 @@ pub fn candidates(service: &Service, permit: &Permit) -> Vec<Value> {
 pub fn policy(
     catalog: &Catalog,
     called: &ServiceName,
-    route: Option<usize>,
+    alias_and_route: (Option<usize>, Option<usize>),
     answering: &ServiceName,
 ) -> Vec<Value> {
     let layers = catalog.layers.lock().unpacked();
-    rules::origins(&catalog.snapshot().rules.source, &layers, called, route, answering)
+    rules::origins(&catalog.snapshot().rules.source, &layers, called, alias_and_route, answering)
 }

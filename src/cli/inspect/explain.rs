@@ -100,6 +100,9 @@ fn render(answer: &Value, all_keys: bool) -> String {
     if let Some(replaced) = answer["fallback_for"].get("detail") {
         out += &format!("\nThe call would get the fallback: {}\n", plain(replaced));
     }
+    if let Some(status) = answer["responds"].as_u64() {
+        out += &format!("\nA filter would answer the call with {status}.\n");
+    }
     if answer["error"].is_null() { out } else { format!("{out}\n{refusal}") }
 }
 

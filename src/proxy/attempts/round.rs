@@ -233,6 +233,9 @@ impl<'a, R: Reached> Round<'a, R> {
         if let Some(cause) = self.call.upload.as_ref().and_then(Upload::error) {
             attempt.lease.excuse(now);
             self.note(&attempt, Outcome::Cancelled, None, now);
+            if let Some(most) = self.call.upload.as_ref().and_then(Upload::exceeded_cap) {
+                return Some(Err(CallError::too_large(self.target, most)));
+            }
             let cause = format!("the request's body broke off: {cause}");
             return Some(Err(CallError::new(Category::BadRequest, self.target, cause)));
         }

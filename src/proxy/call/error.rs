@@ -79,7 +79,12 @@ impl CallError {
     /// The same, without counting a call.
     pub fn unknown_name(name: &str, for_a_proxy: bool, snapshot: &Snapshot) -> Self {
         let name: String = name.chars().take(MAX_NAME_SHOWN).collect();
-        let hint = if name.is_empty() {
+        let hint = if snapshot.rules.aliases_only && !snapshot.awaits_registry() {
+            Some(
+                "no alias takes this call, and with aliases_only nothing else names a service"
+                    .into(),
+            )
+        } else if name.is_empty() {
             let prefix = &snapshot.rules.path_prefix;
             Some(format!("put the service's name in the path, as in {prefix}/orders/42"))
         } else if snapshot.awaits_registry() {
@@ -122,6 +127,13 @@ impl CallError {
             _ => {}
         }
         error
+    }
+
+    pub fn too_large(target: &Target, most: u64) -> Self {
+        let cause = format!("the request's body has more than {most} bytes");
+        Self::new(Category::BadRequest, target, cause)
+            .with_status(StatusCode::PAYLOAD_TOO_LARGE)
+            .hinting("send less, or raise max_request_bytes")
     }
 
     /// Counts a request that is refused before it has named a service.

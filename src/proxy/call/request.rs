@@ -42,6 +42,8 @@ pub struct Call {
     pub was_sent: Cell<bool>,
     /// Whether a rule or the caller has set `Host`, which is otherwise the instance's.
     pub keeps_host: bool,
+    /// What its rate limit keys on. It is read before filters, which may remove that.
+    pub rate_key: Cell<Option<u64>>,
     /// Set for a call that has come in for the app.
     pub grant: Option<Rc<dyn Grant>>,
     /// Its place under `--app-concurrency`, until a response takes that over.
@@ -92,6 +94,7 @@ impl Call {
             target: head.uri.path_and_query().cloned().unwrap_or(PathAndQuery::from_static("/")),
             original: (head.uri, 0),
             keeps_host: head.extensions.get::<KeepsHost>().is_some(),
+            rate_key: Cell::new(None),
             is_copy: false,
             grant: None,
             turn: None.into(),
@@ -119,6 +122,11 @@ impl Call {
         }
     }
 
+    /// As the caller sent it.
+    pub fn whole_path(&self) -> &str {
+        self.original.0.path()
+    }
+
     /// What was taken off.
     pub fn prefix(&self) -> &str {
         &self.original.0.path()[..self.original.1]
@@ -144,7 +152,7 @@ impl Call {
         let path = if self.is_connect() { "" } else { path };
         let is_tunnel = upgrade.is_some() || self.is_connect();
         let received = (self.is_inbound() && !self.is_connect()).then_some(self.started);
-        Subject { method, path, query, key, is_tunnel, received }
+        Subject { method, path, query, key, rate_key: self.rate_key.get(), is_tunnel, received }
     }
 
     /// Puts the lane's mark on the call, and takes off a pin, which is for this hop only.
@@ -174,6 +182,7 @@ impl Call {
             headers,
             upload,
             upgrade: None,
+            rate_key: self.rate_key.clone(),
             is_copy: true,
             grant: None,
             turn: None.into(),

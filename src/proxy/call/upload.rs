@@ -60,6 +60,8 @@ struct Shared {
     /// Every chunk so far, while that is within the limit; then `None`.
     kept: Option<Vec<Bytes>>,
     kept_bytes: usize,
+    /// It breaks off where it would grow beyond this.
+    max_bytes: u64,
     trailers: Option<HeaderMap>,
     error: Option<String>,
     moved: Instant,
@@ -88,6 +90,7 @@ impl Upload {
             go_on: None,
             kept: Some(Vec::new()),
             kept_bytes: 0,
+            max_bytes: u64::MAX,
             trailers: None,
             error: None,
             moved: now,
@@ -119,6 +122,17 @@ impl Upload {
     /// `None` while nobody knows it.
     pub fn length(&self) -> Option<u64> {
         self.0.borrow().length
+    }
+
+    pub fn cap(&self, max_bytes: u64) {
+        let mut shared = self.0.borrow_mut();
+        shared.max_bytes = shared.max_bytes.min(max_bytes);
+    }
+
+    /// Its cap, if it is known to be larger.
+    pub fn exceeded_cap(&self) -> Option<u64> {
+        let Shared { length, kept_bytes, max_bytes, .. } = *self.0.borrow();
+        (length.unwrap_or(kept_bytes as u64) > max_bytes).then_some(max_bytes)
     }
 
     /// A reader from the start, which ends any earlier one. It keeps up to `limit` bytes.
@@ -245,6 +259,11 @@ impl Shared {
         let Some(chunk) = chunk else { return self.pull(limit, cx) };
 
         self.kept_bytes = self.kept_bytes.saturating_add(chunk.len());
+        if self.kept_bytes as u64 > self.max_bytes {
+            self.error = Some("it is too large".into());
+            self.discard_the_rest();
+            return self.pull(limit, cx);
+        }
         let fits =
             self.kept_bytes <= limit && self.length.is_none_or(|length| length <= limit as u64);
         match &mut self.kept {
@@ -260,17 +279,21 @@ impl Shared {
         }
         Poll::Ready(Ok(Some(chunk)))
     }
-}
 
-impl Drop for Shared {
     /// Closing an HTTP/1 connection on a caller that is still sending would reset it, and the
     /// caller would lose the response that says what went wrong. Not every caller that asks for
     /// "100 Continue" waits for it.
-    fn drop(&mut self) {
+    fn discard_the_rest(&mut self) {
         if let Some(mut source) = self.source.take().filter(|_| self.is_http1) {
             let read_on = async move { while let Some(Ok(_)) = source.frame().await {} };
             tokio::task::spawn_local(timeout(LINGER, read_on));
         }
+    }
+}
+
+impl Drop for Shared {
+    fn drop(&mut self) {
+        self.discard_the_rest();
     }
 }
 

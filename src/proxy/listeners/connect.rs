@@ -47,7 +47,7 @@ pub struct Tunnelled {
 impl Tunnelled {
     /// `None` for a CONNECT whose bytes are not ours to read.
     pub fn of(named: &Named, call: &Call) -> Option<Self> {
-        let (service, _) = named.as_ref().ok()?;
+        let service = &named.as_ref().ok()?.service;
         let marks = [&LANE, &PIN]
             .into_iter()
             .filter_map(|name| Some((name.clone(), call.headers.get(name)?.clone())));
@@ -69,9 +69,7 @@ impl Naming for Tunnelled {
         let name = self.service.as_str();
         let service = visible(catalog, &catalog.snapshot().rules, name);
         let unknown = || Unknown { name: name.into(), for_a_proxy: false };
-        Box::pin(std::future::ready(Found::Named(
-            service.map(|service| (service, 0)).ok_or_else(unknown),
-        )))
+        Box::pin(std::future::ready(Found::Named(service.map(Into::into).ok_or_else(unknown))))
     }
 }
 

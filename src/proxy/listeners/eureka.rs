@@ -122,7 +122,7 @@ impl Naming for Dialled {
                 request.extensions_mut().insert(KeepsHost);
             }
             match visible(catalog, &catalog.snapshot().rules, name.as_str()) {
-                Some(service) => Found::Named(Ok((service, 0))),
+                Some(service) => Found::Named(Ok(service.into())),
                 None => Found::Other(self),
             }
         })

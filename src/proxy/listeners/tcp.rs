@@ -29,7 +29,8 @@ pub async fn serve(
         let unknown = || CallError::unknown_service(name.as_str(), false, &catalog.snapshot());
         let service = catalog.service(name.as_str()).ok_or_else(unknown)?;
         let call = Call::tcp(&Caller::new(ip, 0, false).into());
-        let target = catalog.resolve(&service, &call.facts()).await.target;
+        let target = catalog.resolve(&service, None, &call.facts()).await.target;
+        call.rate_key.set(call.facts().rate_key(&target.policy));
         tunnel::open(&worker, &target, &call, &mut Passport::default()).await
     };
     match Box::pin(opened).await {

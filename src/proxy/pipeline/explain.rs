@@ -8,13 +8,17 @@ use std::{
 use http::{Request, uri::PathAndQuery};
 use serde_json::{Value, json};
 
-use super::{filters::Filters, naming};
+use super::{
+    filters::Filters,
+    naming::{self, Called},
+};
 use crate::{
-    catalog::{Catalog, Refusal, Resolved, Service, view},
+    catalog::{Catalog, Refusal, Resolved, view},
     observe::Wait,
     proxy::call::{Call, CallError, Caller},
     resilience::Circuit,
     route::{self, Facts},
+    rules::Route,
 };
 
 const CLIENT: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
@@ -22,21 +26,27 @@ const CLIENT: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
 /// For a request from this host to the listener on `own_port`.
 pub async fn explain(catalog: &Catalog, own_port: u16, request: Request<()>) -> Value {
     catalog.until_ready().await;
-    let (called, prefix) = match naming::find(catalog, (CLIENT, own_port), &request, false).await {
-        Ok(named) => named,
-        Err(unknown) => {
-            let error =
-                CallError::unknown_name(&unknown.name, unknown.for_a_proxy, &catalog.snapshot());
-            return json!({"error": error.to_json()});
-        }
-    };
+    let Called { service: called, prefix_length: prefix, alias } =
+        match naming::find(catalog, (CLIENT, own_port), &request, false).await {
+            Ok(named) => named,
+            Err(unknown) => {
+                let error = CallError::unknown_name(
+                    &unknown.name,
+                    unknown.for_a_proxy,
+                    &catalog.snapshot(),
+                );
+                return json!({"error": error.to_json()});
+            }
+        };
     let whole = request.uri().path_and_query().cloned().unwrap_or(PathAndQuery::from_static("/"));
     let rest = route::with_path(&whole.path()[prefix..], &whole).unwrap_or(whole);
     let (method, headers, authority) =
         (request.method(), request.headers(), request.uri().authority());
     let facts = Facts { method, target: &rest, headers, authority, client: CLIENT };
-    let Resolved { target, lane, route, .. } = catalog.decide(&called, &facts).await;
-    let routes = routes(catalog, &called, &facts, route);
+    let Resolved { target, lane, route, .. } =
+        catalog.decide(&called, alias.as_deref(), &facts).await;
+    let listed = alias.as_ref().map_or(&called.spec.routes, |alias| &alias.routes);
+    let (routes, position) = (routes(catalog, listed, &facts, route), route.map(|(at, _)| at));
 
     let now = Instant::now();
     let target = target.or_restarted(now).rehearsal();
@@ -46,7 +56,10 @@ pub async fn explain(catalog: &Catalog, own_port: u16, request: Request<()>) -> 
         &Caller::new(CLIENT, own_port, false).into(),
     );
     call.strip_prefix(prefix);
+    call.rate_key.set(call.facts().rate_key(&target.policy));
     let filtered = Filters::of(&target, &call).dry_run(&mut call);
+    let responds =
+        filtered.as_ref().and_then(|answer| Some(answer.as_ref().ok()?.status().as_u16()));
     let mut permit = target.permit(call.subject(None), now);
     let circuit = permit.circuit(now);
     let admitted = permit.advance(now).and_then(|wait| match circuit {
@@ -57,10 +70,10 @@ pub async fn explain(catalog: &Catalog, own_port: u16, request: Request<()>) -> 
     let wait =
         if target.would_wait(now) { Some(Wait::Instance) } else { admitted.unwrap_or_default() };
     let refusal =
-        admitted.err().map(|why| CallError::refused(&permit, why)).filter(|_| filtered.is_ok());
+        admitted.err().map(|why| CallError::refused(&permit, why)).filter(|_| filtered.is_none());
     let (replaced, error) = match refusal {
         Some(error) if target.policy.fallback_for(error.outcome()).is_some() => (Some(error), None),
-        refusal => (None, refusal.or(filtered.err())),
+        refusal => (None, refusal.or(filtered.and_then(Result::err))),
     };
     let answering = catalog.service(target.name.as_str()).unwrap_or(called.clone());
     json!({
@@ -68,14 +81,15 @@ pub async fn explain(catalog: &Catalog, own_port: u16, request: Request<()>) -> 
         "service": target.name.as_str(),
         "path": rest.as_str(),
         "lane": lane.as_ref().map(|lane| lane.as_str()),
-        "route": route.map(|(position, _)| &*called.spec.routes[position].label),
+        "route": position.map(|position| &*listed[position].label),
         "routes": routes,
         "operation": permit.operation(),
         "circuit": circuit,
         "wait": wait.map(|reason| reason.as_str()),
         "adaptive_limit": target.adaptive_limit(now),
-        "policy": view::policy(catalog, &called.spec.name, route.map(|(position, _)| position), &target.name),
+        "policy": view::policy(catalog, &called.spec.name, (alias.as_ref().map(|alias| alias.position), position), &target.name),
         "instances": view::candidates(&answering, &permit),
+        "responds": responds,
         "fallback_for": replaced.as_ref().map(CallError::to_json),
         "error": error.as_ref().map(CallError::to_json),
     })
@@ -84,16 +98,12 @@ pub async fn explain(catalog: &Catalog, own_port: u16, request: Request<()>) -> 
 /// Those that were looked at, and what came of each.
 fn routes(
     catalog: &Catalog,
-    service: &Service,
+    listed: &[Route],
     facts: &Facts<'_>,
     taken: Option<(usize, usize)>,
 ) -> Vec<Value> {
-    let looked_at = service
-        .spec
-        .routes
-        .iter()
-        .enumerate()
-        .take(taken.map_or(usize::MAX, |(position, _)| position + 1));
+    let looked_at =
+        listed.iter().enumerate().take(taken.map_or(usize::MAX, |(position, _)| position + 1));
     let shown = looked_at.map(|(position, route)| {
         let unmet =
             route::unmet(&route.matching, facts, catalog.local().service.as_ref(), SystemTime::now);

@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Instant};
 
-use http::{HeaderValue, Response};
+use http::HeaderValue;
 
 use super::{Worker, forward};
 use crate::{
@@ -36,18 +36,15 @@ pub async fn run(
 
     let substitute = match &fallback.substitute {
         // A gRPC client could not read a fixed reply, and would lose the real error to it.
-        Substitute::Reply { .. } if call.is_grpc => None,
-        Substitute::Reply { status, headers, body } => {
-            let mut response = Response::new(Reply::fixed(body.clone()));
-            (*response.status_mut(), *response.headers_mut()) = (*status, headers.clone());
-            Some(response)
-        }
+        Substitute::Reply(_) if call.is_grpc => None,
+        Substitute::Reply(reply) => Some(reply.to_response().map(Reply::fixed)),
         Substitute::Service(name) => {
             let is_safe =
                 !call.was_sent.get() || retry::is_idempotent(&target.policy.retry, &call.method);
             // The other service's own fallback is not followed, so there can be no loop.
             match worker.catalog.resolve_directly(name, &call.facts()).await {
                 Some(other) if is_safe && call.is_replayable() && other.name != target.name => {
+                    call.rate_key.set(call.facts().rate_key(&other.policy));
                     forward(worker, &other, call, passport, Instant::now()).await.ok()
                 }
                 _ => None,

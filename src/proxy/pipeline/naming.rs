@@ -8,7 +8,7 @@ use crate::{
     catalog::{Catalog, Service, Snapshot},
     model::Address,
     route::{self, Facts, Naming},
-    rules::{Match, Rules},
+    rules::{Aliased, Match, Rules},
 };
 
 /// The name that a request most likely meant.
@@ -17,8 +17,21 @@ pub struct Unknown {
     pub for_a_proxy: bool,
 }
 
-/// The service, and how much of the path went to naming it.
-pub type Named = Result<(Arc<Service>, usize), Unknown>;
+pub struct Called {
+    pub service: Arc<Service>,
+    /// How much of the path went to naming it.
+    pub prefix_length: usize,
+    /// Set if it was named by an alias that has keys of its own.
+    pub alias: Option<Arc<Aliased>>,
+}
+
+impl From<Arc<Service>> for Called {
+    fn from(service: Arc<Service>) -> Self {
+        Self { service, prefix_length: 0, alias: None }
+    }
+}
+
+pub type Named = Result<Called, Unknown>;
 
 /// The service of that name, unless the rules hide it.
 pub fn visible(catalog: &Catalog, rules: &Rules, name: &str) -> Option<Arc<Service>> {
@@ -35,14 +48,21 @@ pub async fn find<B>(
 ) -> Named {
     if !catalog.is_ready() && !is_page {
         let rules = Arc::clone(&catalog.snapshot().rules);
-        Box::pin(catalog.wait_for(Naming::of(request, own_port, &rules.path_prefix).likeliest()))
-            .await;
+        let naming = Naming::of(request, own_port, &rules.path_prefix);
+        Box::pin(catalog.wait_for(naming.likeliest())).await;
     }
     let Snapshot { rules, local, .. } = &**catalog.snapshot();
-    let naming = Naming::of(request, own_port, &rules.path_prefix);
-    let by_name = |name: Option<&str>| visible(catalog, rules, name?);
+    let by_name =
+        |name: Option<&str>| visible(catalog, rules, name.filter(|_| !rules.aliases_only)?);
+    let mut prefix = rules.path_prefix.as_str();
+    let mut naming = Naming::of(request, own_port, prefix);
+    if let Some(other) = rules.other_prefix_of(request.uri().path())
+        && by_name(naming.segment.as_deref()).is_none()
+    {
+        (prefix, naming) = (other, Naming::of(request, own_port, other));
+    }
     if let Some(service) = by_name(naming.host.as_deref()) {
-        return Ok((service, 0));
+        return Ok(service.into());
     }
     let unknown = |name: &str| Unknown { name: name.into(), for_a_proxy: naming.for_a_proxy };
     if naming.for_a_proxy {
@@ -50,10 +70,10 @@ pub async fn find<B>(
         let port = naming.port.unwrap_or(if secure { 443 } else { 80 });
         let address = naming.host.as_deref().and_then(|host| Address::new(host, port).ok());
         let external = address.and_then(|address| catalog.external(address, secure));
-        return Ok((external.ok_or_else(|| unknown(naming.likeliest()))?, 0));
+        return Ok(external.ok_or_else(|| unknown(naming.likeliest()))?.into());
     }
     let path = naming.path.ok_or_else(|| unknown(""))?;
-    let (prefix, by_segment) = (rules.path_prefix.len(), || by_name(naming.segment.as_deref()));
+    let by_segment = || by_name(naming.segment.as_deref());
     let holds = |matching: &Match| {
         let (method, headers, authority) =
             (request.method(), request.headers(), request.uri().authority());
@@ -64,20 +84,26 @@ pub async fn find<B>(
             route::matches(matching, &facts, local.service.as_ref(), SystemTime::now)
         })
     };
-    let first_alias = || {
-        let normal = route::normalized(path);
-        rules.aliases.candidates(&[path, &normal]).map(|(_, alias)| alias).find(|alias| {
-            alias.path.matches(if alias.normalize { &normal } else { path })
-                && alias.matching.as_ref().is_none_or(holds)
-                && !(alias.unless_service && (is_page || by_segment().is_some()))
-        })
-    };
-    if !rules.aliases.is_empty()
-        && let Some(alias) = first_alias()
-    {
-        let name = alias.service.as_str();
-        return Ok((catalog.service(name).ok_or_else(|| unknown(name))?, prefix + alias.strip));
+    let aliases = (!rules.aliases.is_empty()).then(|| route::candidates(&rules.aliases, path));
+    for (_, alias) in aliases.into_iter().flatten() {
+        let Some((name, length)) = route::takes(alias, path) else { continue };
+        if !alias.matching.as_ref().is_none_or(holds)
+            || (alias.unless_service && (is_page || by_segment().is_some()))
+        {
+            continue;
+        }
+        let service = match alias.service {
+            Some(_) => catalog.service(&name),
+            None if let Some(service) = visible(catalog, rules, &name) => Some(service),
+            None => continue,
+        };
+        let (service, length) = service.zip(length).ok_or_else(|| unknown(&name))?;
+        return Ok(Called {
+            service,
+            prefix_length: prefix.len() + length,
+            alias: alias.rules_of(&name),
+        });
     }
     let service = by_segment().ok_or_else(|| unknown(naming.likeliest()))?;
-    Ok((service, prefix + route::segment_length(path)))
+    Ok(Called { service, prefix_length: prefix.len() + route::segment_length(path), alias: None })
 }

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Instant};
 
 use http::{HeaderValue, Response, Version, header};
 
-use super::naming::{Named, Unknown};
+use super::naming::{Called, Named, Unknown};
 use crate::{
     catalog::{Catalog, Resolved, Target},
     model::Outcome,
@@ -28,17 +28,22 @@ impl Route {
         call: &mut Call,
         passport: &mut Passport,
     ) -> Result<Self, CallError> {
-        let (service, prefix_length) = named.map_err(|Unknown { name, for_a_proxy }| {
-            CallError::unknown_service(&name, for_a_proxy, &catalog.snapshot())
-        })?;
+        let Called { service, prefix_length, alias } =
+            named.map_err(|Unknown { name, for_a_proxy }| {
+                CallError::unknown_service(&name, for_a_proxy, &catalog.snapshot())
+            })?;
         call.strip_prefix(prefix_length);
         let Resolved { target, lane, cookie, route, .. } =
-            catalog.resolve(&service, &call.facts()).await;
-        let label = route.map(|(position, _)| &service.spec.routes[position].label);
+            catalog.resolve(&service, alias.as_deref(), &call.facts()).await;
+        // An alias's copy of the routes may be from other rules than the service, for a moment.
+        let position =
+            route.map(|(position, _)| position).filter(|at| *at < service.route_calls.len());
+        let label = position.map(|position| &service.spec.routes[position].label);
         passport.routed(&target.name, label, lane.as_ref());
+        call.rate_key.set(call.facts().rate_key(&target.policy));
         call.mark(lane.as_ref(), &target.policy);
         call.caller.idle.set(target.policy.idle_timeout, call.version == Version::HTTP_10);
-        let calls = route.map(|(position, _)| Arc::clone(&service.route_calls[position]));
+        let calls = position.map(|position| Arc::clone(&service.route_calls[position]));
         Ok(Self { target, cookie, calls, started: call.started, outcome: Outcome::Cancelled })
     }
 

@@ -8,22 +8,26 @@ use serde_json::{Value as Json, json};
 use super::{DURATION, EMPTIED, INLINE, Schema, emptied, keyword};
 use crate::model::is_secret;
 
+const EDITS: [&str; 3] = ["set", "add", "set_if_absent"];
+
 pub fn to_json(message: &impl Schema) -> Json {
     object(&message.to_dynamic())
 }
 
-/// For showing: without the values that `request_headers` sets, nor any under a telling name.
+/// For showing: without the values that filters add to a request, nor any under a telling name.
 pub fn to_masked_json(message: &impl Schema) -> Json {
     fn mask(key: &str, value: &mut Json) {
-        let edits = ["set", "add"].into_iter().filter(|_| key == "request_headers");
-        for edit in edits {
-            let headers = value.get_mut(edit).and_then(Json::as_object_mut);
-            headers
+        let is_sent = key == "request_headers" || key == "query";
+        for edit in EDITS.into_iter().filter(|_| is_sent) {
+            let pairs = value.get_mut(edit).and_then(Json::as_object_mut);
+            pairs
                 .into_iter()
                 .flat_map(|all| all.values_mut())
                 .for_each(|value| *value = json!("***"));
         }
-        if ["set", "add", "headers", "query", "cookies", "metadata", "subset"].contains(&key) {
+        if EDITS.contains(&key)
+            || ["headers", "query", "cookies", "metadata", "subset"].contains(&key)
+        {
             let named = value.as_object_mut().into_iter().flatten();
             named.filter(|(name, _)| is_secret(name)).for_each(|(_, value)| *value = json!("***"));
         }

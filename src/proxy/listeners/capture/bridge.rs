@@ -44,7 +44,7 @@ impl Naming for Bridge {
         Box::pin(async move {
             let name = route::Naming::of(request, 0, "").host.unwrap_or_default();
             match host::service(catalog, &name, self.original.port()).await {
-                Some(service) => Found::Named(Ok((service, 0))),
+                Some(service) => Found::Named(Ok(service.into())),
                 None if !route::is_virtual_ip(self.original.ip()) => Found::Other(self),
                 None => Found::Named(Err(Unknown { name: name.into(), for_a_proxy: false })),
             }

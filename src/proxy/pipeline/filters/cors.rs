@@ -4,11 +4,13 @@ use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, header::*};
 
 use crate::{
     proxy::call::{Call, Reply},
-    rules::Cors,
+    route,
+    rules::{Cors, PathForm},
 };
 
 pub struct Verdict<'a> {
     rule: &'a Cors,
+    is_cross_origin: bool,
     /// Set if the request has one that the rule allows.
     origin: Option<HeaderValue>,
     /// The method and the headers that a preflight asks about.
@@ -16,28 +18,51 @@ pub struct Verdict<'a> {
 }
 
 impl<'a> Verdict<'a> {
-    pub fn on(rule: &'a Cors, call: &Call) -> Self {
+    /// `None` if the rule leaves the request alone.
+    pub fn on(rule: &'a Cors, call: &Call) -> Option<Self> {
+        let rule = for_path(rule, call);
         let get = |name| call.headers.get(name).cloned();
-        let is_allowed = |origin: &HeaderValue| {
-            origin
-                .to_str()
-                .is_ok_and(|text| rule.allow_origins.iter().any(|allowed| allowed.matches(text)))
-        };
         let may_be_preflight = call.method == Method::OPTIONS && call.headers.contains_key(ORIGIN);
         let method = get(ACCESS_CONTROL_REQUEST_METHOD).filter(|_| may_be_preflight);
-        Self {
-            rule,
-            origin: get(ORIGIN).filter(is_allowed),
-            asked: method.map(|method| (method, get(ACCESS_CONTROL_REQUEST_HEADERS))),
+        let asked = method.map(|method| (method, get(ACCESS_CONTROL_REQUEST_HEADERS)));
+        if rule.allow_origins.is_empty() && !(rule.is_strict && asked.is_some()) {
+            return None;
         }
+        let is_listed = |origin: &HeaderValue| {
+            let text = origin.to_str();
+            text.is_ok_and(|text| rule.allow_origins.iter().any(|allowed| allowed.matches(text)))
+        };
+        let is_within_lists = || match &asked {
+            Some((method, names)) => {
+                covers(&rule.allow_methods, method.as_bytes())
+                    && names
+                        .as_ref()
+                        .is_none_or(|names| covers(&rule.allow_headers, names.as_bytes()))
+            }
+            None => covers(&rule.allow_methods, call.method.as_str().as_bytes()),
+        };
+        let origin = get(ORIGIN)
+            .filter(|origin| is_listed(origin) && (!rule.is_strict || is_within_lists()));
+        let is_cross_origin = get(ORIGIN).is_some_and(|origin| !is_own(&origin, call));
+        let any =
+            (rule.is_strict && rule.allows_any_origin).then_some(HeaderValue::from_static("*"));
+        Some(Self { rule, is_cross_origin, origin: origin.map(|own| any.unwrap_or(own)), asked })
+    }
+
+    pub fn refuses(&self) -> bool {
+        self.rule.is_strict && self.is_cross_origin && self.origin.is_none()
     }
 
     /// The answer, if the request is a preflight. The browser holds its request against the lists.
     pub fn preflight(&self) -> Option<Response<Reply>> {
         let (method, names) = self.asked.as_ref()?;
         let mut response = Response::new(Reply::default());
-        *response.status_mut() =
-            self.origin.as_ref().map_or(StatusCode::FORBIDDEN, |_| StatusCode::NO_CONTENT);
+        *response.status_mut() = match self.origin {
+            None => StatusCode::FORBIDDEN,
+            // As Spring answers.
+            Some(_) if self.rule.is_strict => StatusCode::OK,
+            Some(_) => StatusCode::NO_CONTENT,
+        };
         let headers = response.headers_mut();
         self.stamp(headers);
         let asked = "Access-Control-Request-Method, Access-Control-Request-Headers";
@@ -47,11 +72,8 @@ impl<'a> Verdict<'a> {
             ACCESS_CONTROL_ALLOW_METHODS,
             self.rule.allow_methods.as_ref().or(Some(method)),
         );
-        self.grant(
-            headers,
-            ACCESS_CONTROL_ALLOW_HEADERS,
-            self.rule.allow_headers.as_ref().or(names.as_ref()),
-        );
+        let listed = self.rule.allow_headers.as_ref().filter(|_| !self.rule.is_strict);
+        self.grant(headers, ACCESS_CONTROL_ALLOW_HEADERS, listed.or(names.as_ref()));
         self.grant(
             headers,
             ACCESS_CONTROL_MAX_AGE,
@@ -75,4 +97,32 @@ impl<'a> Verdict<'a> {
             None => headers.remove(name),
         };
     }
+}
+
+fn for_path<'a>(rule: &'a Cors, call: &Call) -> &'a Cors {
+    if rule.paths.is_empty() {
+        return rule;
+    }
+    let path = route::in_form(call.whole_path(), PathForm::Decoded);
+    rule.paths.iter().find(|(pattern, _)| pattern.matches(&path)).map_or(rule, |(_, own)| own)
+}
+
+/// Whether every name in `asked` is in `allowed`, where no list allows all.
+fn covers(allowed: &Option<HeaderValue>, asked: &[u8]) -> bool {
+    fn names(list: &[u8]) -> impl Iterator<Item = &[u8]> {
+        list.split(|byte| *byte == b',').map(<[u8]>::trim_ascii).filter(|name| !name.is_empty())
+    }
+    allowed.as_ref().is_none_or(|allowed| {
+        names(asked).all(|name| names(allowed.as_bytes()).any(|own| own.eq_ignore_ascii_case(name)))
+    })
+}
+
+/// A browser also sends `Origin` with a POST to the page's own host. It cannot forge what a proxy
+/// in front says of that host without a preflight.
+fn is_own(origin: &HeaderValue, call: &Call) -> bool {
+    let forwarded = |name| call.headers.get(name)?.to_str().ok()?.split(',').next();
+    let scheme = forwarded("x-forwarded-proto").unwrap_or("http");
+    let host = forwarded("x-forwarded-host").unwrap_or(call.facts().addressed_to());
+    let host = host.strip_suffix(if scheme == "https" { ":443" } else { ":80" }).unwrap_or(host);
+    origin.as_bytes().eq_ignore_ascii_case(format!("{scheme}://{host}").as_bytes())
 }

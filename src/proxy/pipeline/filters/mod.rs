@@ -1,6 +1,7 @@
 //! What rules change in a call and its response. Each filter runs once, whatever the attempts.
 
 mod cors;
+mod edits;
 mod gzip;
 mod paths;
 
@@ -9,14 +10,15 @@ use std::{
     time::Instant,
 };
 
-use http::{HeaderMap, Response, header::HOST};
+use http::{Response, StatusCode, header::HOST};
 
 use self::paths::Mount;
 use crate::{
     catalog::Target,
-    model::Category,
-    proxy::call::{Answered, Call, CallError, Reply},
-    rules::{self, HeaderEdits},
+    model::{Category, Outcome},
+    observe::Verdict,
+    proxy::call::{Answered, Call, CallError, Reply, Upload},
+    rules::{self, HeaderEdits, Step},
 };
 
 /// Empty, and free, for a target that has none.
@@ -29,15 +31,17 @@ struct Chain<'a> {
     /// The rule, if the caller accepts gzip.
     gzip: Option<&'a rules::Gzip>,
     mount: Mount,
+    /// How many of the steps the request has passed. Only those see its response.
+    passed: usize,
 }
 
 impl<'a> Filters<'a> {
     /// It reads the request as the caller sent it.
     pub fn of(target: &'a Target, call: &Call) -> Self {
         Self(target.policy.filters.as_deref().map(|rules| {
-            let cors = rules.cors.as_ref().map(|rule| cors::Verdict::on(rule, call));
+            let cors = rules.cors.as_ref().and_then(|rule| cors::Verdict::on(rule, call));
             let gzip = rules.gzip.as_ref().filter(|_| gzip::is_accepted(call));
-            Box::new(Chain { target, rules, cors, gzip, mount: Mount::of(call) })
+            Box::new(Chain { target, rules, cors, gzip, mount: Mount::of(call), passed: 0 })
         }))
     }
 
@@ -55,28 +59,44 @@ impl<'a> Filters<'a> {
         {
             Box::pin(tokio::time::sleep(delay)).await;
         }
-        let Err(error) = chain.apply(call, fastrand::f64()) else {
+        let Break(answered) = chain.apply(call, fastrand::f64()) else {
             return Continue(Instant::now());
         };
-        chain.target.metrics.calls.record(error.outcome(), call.started.elapsed());
-        Break(Err(error))
+        let outcome = match &answered {
+            Ok(response) => Outcome::of_status(response.status()),
+            Err(error) => error.outcome(),
+        };
+        chain.target.metrics.calls.record(outcome, call.started.elapsed());
+        Break(answered)
     }
 
-    /// The error that the call would be sure to get.
-    pub fn dry_run(self, call: &mut Call) -> Result<(), CallError> {
-        self.0.map_or(Ok(()), |mut chain| chain.apply(call, 1.0_f64.next_down()))
+    /// The answer that the call would be sure to get from a filter.
+    pub fn dry_run(self, call: &mut Call) -> Option<Answered> {
+        let mut chain = self.0?;
+        let preflight = chain.cors.as_ref().and_then(cors::Verdict::preflight);
+        preflight.map(Ok).or_else(|| chain.apply(call, 1.0_f64.next_down()).break_value())
     }
 
     pub fn on_response(self, mut response: Response<Reply>) -> Response<Reply> {
         let Some(chain) = self.0 else { return response };
-        let Chain { target, rules, cors, gzip, mount } = *chain;
-        if rules.rewrite_redirects {
+        let Chain { target, rules, cors, gzip, mount, passed } = *chain;
+        // A `Location` that a step gives is the caller's already.
+        if rules.rewrite_redirects && passed == rules.steps.len() {
             mount.redirect(target, response.headers_mut());
         }
         if let Some(cors) = cors {
             cors.stamp(response.headers_mut());
         }
-        edit(&rules.response_headers, response.headers_mut());
+        edits::headers(&rules.response_headers, response.headers_mut());
+        for step in rules.steps[..passed].iter().rev() {
+            match step {
+                Step::ResponseHeaders(rule) => edits::headers(rule, response.headers_mut()),
+                Step::SetStatus(status) if may_change_status(&response) => {
+                    *response.status_mut() = *status
+                }
+                _ => {}
+            }
+        }
         match gzip {
             Some(rule) => gzip::compress(rule, response),
             None => response,
@@ -84,32 +104,84 @@ impl<'a> Filters<'a> {
     }
 }
 
+/// The sidecar's own errors keep theirs, and so does a response after which HTTP ends.
+fn may_change_status(response: &Response<Reply>) -> bool {
+    response.extensions().get::<Verdict>().is_none()
+        && response.status() != StatusCode::SWITCHING_PROTOCOLS
+}
+
 impl Chain<'_> {
     /// A fault is injected if `lot` is below its chance.
-    fn apply(&mut self, call: &mut Call, lot: f64) -> Result<(), CallError> {
-        let Self { target, rules, mount, .. } = self;
-        mount
-            .rewrite(&rules.rewrite, call)
-            .map_err(|cause| CallError::new(Category::BadRequest, target, cause))?;
-        if rules.forwarded_headers {
-            mount.announce(call);
+    fn apply(&mut self, call: &mut Call, lot: f64) -> ControlFlow<Answered> {
+        let rules = self.rules;
+        if self.cors.as_ref().is_some_and(cors::Verdict::refuses) {
+            let error = self.error(Category::Denied, "this cross-origin request is not allowed");
+            return Break(Err(error.hinting("see the `cors` rule")));
         }
-        edit(&rules.request_headers, &mut call.headers);
-        call.keeps_host |= rules.request_headers.set.iter().any(|(name, _)| name == HOST);
-        let injected = rules.fault.status.filter(|(_, chance)| lot < *chance);
-        let error = || CallError::new(Category::Injected, target, "a rule made this call fail");
-        injected.map_or(Ok(()), |(status, _)| Err(error().with_status(status)))
+        for step in &rules.steps {
+            self.take(step, call)?;
+            self.passed += 1;
+        }
+        let rewritten = self.mount.rewrite(&rules.rewrite, call);
+        self.go_on_if(rewritten)?;
+        if rules.forwarded_headers {
+            self.mount.announce(call);
+        }
+        if rules.preserve_host {
+            self.mount.preserve_host(call);
+        }
+        edit_request(&rules.request_headers, call);
+        let Some((status, _)) = rules.fault.status.filter(|(_, chance)| lot < *chance) else {
+            return Continue(());
+        };
+        Break(Err(self.error(Category::Injected, "a rule made this call fail").with_status(status)))
+    }
+
+    fn take(&mut self, step: &Step, call: &mut Call) -> ControlFlow<Answered> {
+        match step {
+            Step::Rewrite(rule) => {
+                let rewritten = self.mount.rewrite_as_step(rule, call);
+                self.go_on_if(rewritten)?;
+            }
+            Step::Query(rule) => {
+                let edited = edits::query(rule, &call.target).map(|target| call.target = target);
+                self.go_on_if(edited.ok_or("the query has grown too long"))?;
+            }
+            Step::RequestHeaders(rule) => edit_request(rule, call),
+            Step::MaxRequestBytes(most) => {
+                call.upload.iter().for_each(|upload| upload.cap(*most));
+                if let Some(most) = call.upload.as_ref().and_then(Upload::exceeded_cap) {
+                    return Break(Err(CallError::too_large(self.target, most)));
+                }
+            }
+            Step::Respond { reply, keeps_query } => {
+                let mut response = reply.to_response().map(Reply::fixed);
+                if let Some(query) =
+                    call.target.query().filter(|query| *keeps_query && !query.is_empty())
+                {
+                    edits::add_query_to_location(query, response.headers_mut());
+                }
+                return Break(Ok(response));
+            }
+            Step::Deny(reason) => {
+                let error = self.error(Category::Denied, reason);
+                return Break(Err(error.hinting("a `deny` among its filters refuses the call")));
+            }
+            Step::ResponseHeaders(_) | Step::SetStatus(_) => {}
+        }
+        Continue(())
+    }
+
+    fn go_on_if(&self, changed: Result<(), &str>) -> ControlFlow<Answered> {
+        changed.map_or_else(|cause| Break(Err(self.error(Category::BadRequest, cause))), Continue)
+    }
+
+    fn error(&self, category: Category, cause: &str) -> CallError {
+        CallError::new(category, self.target, cause)
     }
 }
 
-fn edit(edits: &HeaderEdits, headers: &mut HeaderMap) {
-    for name in &edits.remove {
-        headers.remove(name);
-    }
-    for (name, value) in &edits.set {
-        headers.insert(name, value.clone());
-    }
-    for (name, value) in &edits.add {
-        headers.append(name, value.clone());
-    }
+fn edit_request(rule: &HeaderEdits, call: &mut Call) {
+    edits::headers(rule, &mut call.headers);
+    call.keeps_host |= rule.set.iter().any(|(name, _)| name == HOST);
 }

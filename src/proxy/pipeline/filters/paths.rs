@@ -1,6 +1,9 @@
 //! How the caller's URLs and the instance's map onto each other.
 
-use http::{HeaderMap, HeaderValue, header::LOCATION};
+use http::{
+    HeaderMap, HeaderValue,
+    header::{HOST, LOCATION},
+};
 
 use crate::{
     catalog::Target,
@@ -35,16 +38,42 @@ impl Mount {
             self.outer += &rule.strip_prefix;
             path = rest;
         }
+        for _ in 0..rule.strip_segments {
+            let empty = path.len() - path.trim_start_matches('/').len();
+            let end = path[empty..].find('/').map_or(path.len(), |end| empty + end);
+            self.outer += &path[..end];
+            path = &path[end..];
+        }
         let path = match &rule.replace {
+            Some((pattern, to)) if rule.replaces_all => pattern.0.replace_all(path, to),
             Some((pattern, to)) => pattern.0.replace(path, to),
             None => path.into(),
         };
-        self.inner.clone_from(&rule.add_prefix);
+        self.inner.insert_str(0, &rule.add_prefix);
         let slash = if path.is_empty() || path.starts_with('/') { "" } else { "/" };
         let rewritten =
             route::with_path(&format!("{}{slash}{path}", rule.add_prefix), &call.target);
         call.target = rewritten.ok_or("the rewritten path is not valid")?;
         Ok(())
+    }
+
+    /// For a step of `filters`, where a regex that only takes off the front counts as a prefix too.
+    pub fn rewrite_as_step(&mut self, rule: &Rewrite, call: &mut Call) -> Result<(), &'static str> {
+        let (before, outer) = (call.target.clone(), self.outer.len());
+        self.rewrite(rule, call)?;
+        if let Some(taken) = before.path().strip_suffix(call.target.path())
+            && self.outer.len() == outer
+        {
+            self.outer += taken;
+        }
+        Ok(())
+    }
+
+    pub fn preserve_host(&self, call: &mut Call) {
+        if let Ok(host) = HeaderValue::from_str(&self.authority) {
+            call.headers.entry(HOST).or_insert(host);
+            call.keeps_host = true;
+        }
     }
 
     /// Sets `X-Forwarded-*`. Where an earlier proxy has described the original request, that stays.

@@ -71,6 +71,7 @@ fn spring(bytes: &[u8]) {
         let _ = spring::convert(&spring::Inputs {
             paths,
             profiles: &[],
+            waived: &[],
             environment: Vec::new(),
             is_given: &|_| false,
         });

@@ -20,6 +20,9 @@ pub struct Settings {
     /// The active profiles, separated by commas [default: spring.profiles.active]
     #[arg(long, value_name = "NAMES", value_delimiter = ',')]
     spring_profiles: Vec<String>,
+    /// Convert Gateway's routes without these filters or predicates, for which they refuse otherwise
+    #[arg(long, value_name = "NAMES", value_delimiter = ',')]
+    spring_waive: Vec<String>,
     /// Print one part alone; the rules are then a file for --rules
     #[arg(long, value_name = "PART", ignore_case = true)]
     only: Option<Part>,
@@ -32,7 +35,10 @@ enum Part {
 }
 
 pub fn run<Cli: CommandFactory>(given: &Settings) -> Ended {
-    let converted = settings::from_spring(&given.files, &given.spring_profiles, &|_| false)?;
+    let converted =
+        settings::from_spring(&given.files, &given.spring_profiles, &given.spring_waive, &|_| {
+            false
+        })?;
     let command = Cli::command();
     let run = command.find_subcommand("run").ok_or("there is no run command")?;
     let mut keys = Map::new();
@@ -59,6 +65,9 @@ pub fn run<Cli: CommandFactory>(given: &Settings) -> Ended {
         Some(Part::Settings) => keys.into(),
         None => keys.into_iter().chain([("rules".into(), rules)]).collect(),
     };
+    for difference in converted.differences.iter().filter(|_| given.only != Some(Part::Settings)) {
+        writeln!(io::stdout(), "# note: {difference}")?;
+    }
     write!(io::stdout(), "{}", document::to_yaml(&printed))?;
     for note in &converted.notes {
         writeln!(io::stderr(), "note: {note}")?;

@@ -101,8 +101,12 @@ fn from_spring_config(
     };
     let profiles: Vec<String> =
         given.get_many("spring_profiles").into_iter().flatten().cloned().collect();
-    let Converted { flags: found, rules, notes } =
-        from_spring(&paths.cloned().collect::<Vec<_>>(), &profiles, &|id| is_given(given, id))?;
+    let waived: Vec<String> =
+        given.get_many("spring_waive").into_iter().flatten().cloned().collect();
+    let Converted { flags: found, rules, notes, .. } =
+        from_spring(&paths.cloned().collect::<Vec<_>>(), &profiles, &waived, &|id| {
+            is_given(given, id)
+        })?;
     carried.rules = Some(rules::overlay(&rules, &carried.rules.take().unwrap_or_default()));
     carried.notes = notes;
     let open =
@@ -113,6 +117,7 @@ fn from_spring_config(
 pub fn from_spring(
     paths: &[PathBuf],
     profiles: &[String],
+    waived: &[String],
     is_given: &dyn Fn(&str) -> bool,
 ) -> Result<Converted, Problem> {
     let text =
@@ -120,6 +125,7 @@ pub fn from_spring(
     spring::convert(&spring::Inputs {
         paths,
         profiles,
+        waived,
         environment: env::vars_os().filter_map(text).collect(),
         is_given,
     })

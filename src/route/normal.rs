@@ -61,7 +61,9 @@ pub fn length_of_segments(path: &str, form: PathForm, count: usize) -> Option<us
             depth += 1;
         }
         // The last such place, so that what follows it cannot climb above it.
-        if depth <= count && count > 0 {
+        let is_last_slash =
+            form == PathForm::Normalized && segment.is_empty() && length == path.len();
+        if depth <= count && count > 0 && !is_last_slash {
             found = (depth == count).then_some(length);
         }
     }
@@ -108,6 +110,7 @@ mod tests {
     fn what_is_left_of_a_path_cannot_climb_into_what_was_taken() {
         for (path, rest) in [
             ("/a/y/", Some("/y/")),
+            ("/a/", Some("/")),
             ("//%61;v=1//y", Some("/y")),
             ("/x/../a/y", Some("/y")),
             ("/a/../a/x/../y", Some("/y")),

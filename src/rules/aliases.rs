@@ -5,9 +5,8 @@ use std::{collections::BTreeMap, sync::Arc};
 use prost::Message;
 
 use super::{
-    ByPath, Match, OwnState, PathForm, Pattern, Policy, Route, after_prefix,
+    ByPath, Match, OwnState, PathForm, Pattern, Policy, Route, after_prefix, before_wildcards,
     check::{self, Checked},
-    routes::before_wildcards,
 };
 use crate::{document::Problem, model::ServiceName, proto};
 

@@ -43,7 +43,7 @@ pub use files::{from_tree, load};
 pub use filters::{Filters, Gzip, Mirror};
 pub use matching::{Match, PathForm, Selector, Text};
 pub use origins::origins;
-pub use pattern::{Pattern, after_prefix};
+pub use pattern::{Pattern, after_prefix, before_wildcards};
 pub use policy::{CaFiles, Policy, Protocol};
 use prost::Message;
 pub use resilience::{Breaker, BreakerScope, Force, Outlier, RateLimit, Retry, Span};

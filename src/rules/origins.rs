@@ -6,12 +6,12 @@ use super::{defaults, policy, to_masked_json};
 use crate::{model::ServiceName, proto};
 
 /// `layers` are each source's rules, the weakest first, and `merged` is what they come to. The call
-/// named `called`, and goes to `answering` by the alias and the route at those positions, if any.
+/// named `called`, and goes to `answering` by the alias, route and share at those positions, if any.
 pub fn origins(
     merged: &proto::Rules,
     layers: &[(&str, proto::Rules)],
     called: &ServiceName,
-    (alias, route): (Option<usize>, Option<usize>),
+    (alias, route): (Option<usize>, Option<(usize, usize)>),
     answering: &ServiceName,
 ) -> Vec<Value> {
     let mut places = places_of(layers, answering);
@@ -22,11 +22,13 @@ pub fn origins(
         places.push((format!("{source}: aliases[{position}]"), keys));
     }
     let has_routes = |(_, keys): &(String, proto::Service)| !keys.routes.is_empty();
-    if let Some(position) = route
+    if let Some((position, share)) = route
         && let Some((place, keys)) = places_of(layers, called).into_iter().rfind(has_routes)
-        && let Some(keys) = keys.routes.get(position).and_then(|route| route.policy.clone())
+        && let Some(route) = keys.routes.get(position)
     {
-        places.push((format!("{place}.routes[{position}]"), keys));
+        let place = format!("{place}.routes[{position}]");
+        let shared = share_keys(route, share).map(|keys| (format!("{place}.split"), keys));
+        places.extend(route.policy.clone().map(|keys| (place, keys)).into_iter().chain(shared));
     }
 
     let keys_of = |name| {
@@ -35,9 +37,12 @@ pub fn origins(
     };
     let mut in_force =
         policy::inherit(&keys_of(answering), &alias_keys(merged).unwrap_or_default());
-    if let Some(route) = route.and_then(|position| keys_of(called).routes.into_iter().nth(position))
+    if let Some((position, share)) = route
+        && let Some(route) = keys_of(called).routes.get(position)
     {
-        in_force = policy::inherit(&in_force, &route.policy.unwrap_or_default());
+        for keys in route.policy.iter().chain(&share_keys(route, share)) {
+            in_force = policy::inherit(&in_force, keys);
+        }
     }
     // Inheriting from nothing adds the keys that others imply.
     let written: Vec<_> = places
@@ -49,6 +54,11 @@ pub fn origins(
         json!({"key": key, "value": value, "from": place.map_or("built in", |(place, _)| place)})
     });
     traced.collect()
+}
+
+/// `share` counts those that have a weight.
+fn share_keys(route: &proto::Route, share: usize) -> Option<proto::Service> {
+    route.split.iter().filter(|one| one.weight != Some(0)).nth(share)?.policy.clone()
 }
 
 fn section<'a>(rules: &'a proto::Rules, name: &ServiceName) -> Option<&'a proto::Service> {

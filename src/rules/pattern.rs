@@ -116,6 +116,12 @@ impl PartialEq for Pattern {
     }
 }
 
+/// The whole segments before a pattern's first wildcard, if it has one.
+pub fn before_wildcards(pattern: &str) -> Option<&str> {
+    let literal = &pattern[..pattern.find(['*', '?', '{'])?];
+    Some(literal.rsplit_once('/').map_or("", |(segments, _)| segments))
+}
+
 /// What follows `prefix` in `path`, if the prefix ends where a segment does.
 pub fn after_prefix<'a>(path: &'a str, prefix: &str) -> Option<&'a str> {
     let length = prefix.bytes().rposition(|byte| byte != b'/').map_or(0, |last| last + 1);

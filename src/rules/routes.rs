@@ -6,8 +6,9 @@ use prost::Message;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::{
-    ByPath, HashKey, Match, Policy,
+    ByPath, HashKey, Match, Policy, before_wildcards,
     check::{self, Checked, lane_named},
+    policy,
 };
 use crate::{
     document::Problem,
@@ -109,12 +110,6 @@ fn start_of(route: &proto::Route) -> &str {
     }
 }
 
-/// The whole segments before a pattern's first wildcard, if it has one.
-pub(super) fn before_wildcards(pattern: &str) -> Option<&str> {
-    let literal = &pattern[..pattern.find(['*', '?', '{'])?];
-    Some(literal.rsplit_once('/').map_or("", |(segments, _)| segments))
-}
-
 impl Route {
     fn compile(
         owner: &str,
@@ -136,6 +131,14 @@ impl Route {
             // Only a marked call may reach a lane, so to ask for one is to mark the call.
             let lane =
                 subset.remove(&"lane".to_owned()).or(share.lane.as_ref()).or(from.lane.as_ref());
+            let (keys, own) = match &share.policy {
+                Some(more) => {
+                    let share = proto::Share { weight: None, ..share.clone() };
+                    let identity = [identity.clone(), share.encode_to_vec()].concat();
+                    (policy::inherit(&keys, more), own.with(more, owner, &identity)?)
+                }
+                None => (keys.clone(), own),
+            };
             Ok(Destination {
                 weight: share.weight.unwrap_or(1),
                 policy: policy_of(service.as_ref(), &keys)?,

@@ -108,6 +108,7 @@ pub struct Rewrite {
     pub replace: Option<(Pattern, String)>,
     pub replaces_all: bool,
     pub add_prefix: String,
+    pub merges_slashes: bool,
 }
 
 impl Rewrite {
@@ -129,6 +130,7 @@ impl Rewrite {
             replace: regex.zip(from.to.clone()),
             replaces_all: from.replace_all,
             add_prefix: prefix("add_prefix", &from.add_prefix)?,
+            merges_slashes: from.merge_slashes,
         })
     }
 }

@@ -13,7 +13,7 @@ pub fn convert(root: &Scope<'_>, native: &mut Native<'_>, has_others: bool) -> b
     if let Some(off) = off.into_iter().flatten().next() {
         native.flag("register", Some(off).filter(|_| !has_others));
         native.flag("fetch", Some(off).filter(|_| !has_others));
-        client.dismiss("", "the Eureka client is turned off");
+        client.ignore("");
         return false;
     }
     let quiet = root.set_to("spring.cloud.service-registry.auto-registration.enabled", false);
@@ -41,12 +41,6 @@ pub fn convert(root: &Scope<'_>, native: &mut Native<'_>, has_others: bool) -> b
     ] {
         client.agrees(key, "true");
     }
-    for key in [
-        "instance-info-replication-interval-seconds",
-        "initial-instance-info-replication-interval-seconds",
-    ] {
-        client.dismiss(key, "every change of status is published at once");
-    }
     true
 }
 
@@ -58,7 +52,7 @@ fn servers(root: &Scope<'_>, client: &Scope<'_>, native: &mut Native<'_>) {
     let region = client.text("region");
     let region_name = region.as_ref().map_or("us-east-1", |region| &region.value);
     let zones = client.list(&format!("availability-zones.{region_name}"));
-    client.dismiss("availability-zones", "it is for another region");
+    client.ignore("availability-zones");
     // Spring keeps three notions of the home zone, which are meant to agree.
     let first = zones.as_ref().and_then(|zones| Some(zones.gives(zones.value.first()?.clone())));
     let balanced = root.text("spring.cloud.loadbalancer.zone");

@@ -13,7 +13,10 @@ const SITE_LOCAL: &str = "10.0.0.0/8,172.16.0.0/12,192.168.0.0/16";
 pub fn convert(root: &Scope<'_>, native: &mut Native<'_>, has_registry: bool) {
     let (sidecar, instance) = (root.at("sidecar"), root.at("eureka.instance"));
     let application = root.text("spring.application.name");
-    let name = instance.text("appname").or(application.clone());
+    let in_consul = root
+        .text("spring.cloud.consul.discovery.service-name")
+        .filter(|_| native.has_flag("consul"));
+    let name = instance.text("appname").or(in_consul.clone()).or(application.clone());
     native.flag("name", name.clone());
     let server_port = listeners(root, native);
     for (key, value) in root.at("info").pairs() {
@@ -23,13 +26,19 @@ pub fn convert(root: &Scope<'_>, native: &mut Native<'_>, has_registry: bool) {
     for (key, value) in instance.at("metadata-map").pairs() {
         native.flag("metadata", Some(value.map(|value| format!("{key}={value}"))));
     }
-    root.dismiss("server.ssl", "the proxy speaks no TLS to its own app");
 
-    if !ports(&sidecar, &instance, native) {
-        if let Some(name) = name.filter(|_| has_registry) {
-            root.properties
-                .note(name.id, "without sidecar.port or --app-port, nothing is registered");
+    let unreachable = closed_port(root, server_port, native);
+    if unreachable.is_some() || !ports(&sidecar, &instance, native) {
+        let no_port = name
+            .map(|name| name.gives("without sidecar.port or --app-port, nothing is registered"));
+        if let Some(note) =
+            unreachable.or(no_port).filter(|_| has_registry && !native.has_flag("register"))
+        {
+            root.properties.note(note.id, note.value);
         }
+        // These describe a registration, and the note covers them.
+        instance.ignore("");
+        root.ignore("spring.cloud.inetutils");
         return native.default_flag("register", "false");
     }
     // The second is Spring Cloud Alibaba's name for it.
@@ -57,7 +66,7 @@ pub fn convert(root: &Scope<'_>, native: &mut Native<'_>, has_registry: bool) {
     }
 
     // What is made of the file's name and ports would be wrong for an app that flags have changed.
-    let application = application.filter(|_| !(native.is_given)("name"));
+    let application = application.filter(|_| !(native.is_given)("name") && in_consul.is_none());
     let differs = |vip: &Found<String>| {
         name.as_ref().is_none_or(|name| name.value.to_lowercase() != vip.value)
     };
@@ -113,6 +122,29 @@ pub fn context_path(root: &Scope<'_>) -> Option<Found<String>> {
         .filter(|path| !path.value.is_empty())
 }
 
+/// A note, if the port to register is the proxy's own and other hosts cannot reach that. It is not
+/// opened for them unasked, since it lacks whatever guarded the gateway in Java code.
+fn closed_port(
+    root: &Scope<'_>,
+    server_port: u16,
+    native: &Native<'_>,
+) -> Option<Found<&'static str>> {
+    let port = root.number("eureka.instance.non-secure-port").or(root.number("sidecar.port"))?;
+    let is_loopback = |found: &Found<String>| {
+        found.value == "localhost" || found.value.parse::<IpAddr>().is_ok_and(|ip| ip.is_loopback())
+    };
+    let instance = root.at("eureka.instance");
+    let advertised = match instance.set_to("prefer-ip-address", true) {
+        Some(_) => instance.text("ip-address").or(root.text("sidecar.ip-address")),
+        None => instance.text("hostname").or(root.text("sidecar.hostname")),
+    };
+    let is_closed = port.value == u32::from(server_port)
+        && root.text("server.address").as_ref().is_none_or(is_loopback)
+        && !advertised.as_ref().is_some_and(is_loopback)
+        && !["listen", "app_port"].into_iter().any(native.is_given);
+    is_closed.then(|| port.gives("nothing is registered, as this port is open only to loopback; set server.address to 0.0.0.0 to serve other hosts"))
+}
+
 /// Returns whether the app has a port. `eureka.instance` wins over `sidecar`, as it did.
 fn ports(sidecar: &Scope<'_>, instance: &Scope<'_>, native: &mut Native<'_>) -> bool {
     let plain = instance.number("non-secure-port").or(sidecar.number("port"));
@@ -127,7 +159,7 @@ fn ports(sidecar: &Scope<'_>, instance: &Scope<'_>, native: &mut Native<'_>) -> 
             enabled.gives(443)
         })
     });
-    instance.dismiss("secure-port", "the secure port is not enabled");
+    instance.ignore("secure-port");
     let is_plain_off =
         instance.set_to("non-secure-port-enabled", false).is_some() && secure.is_some();
     native.flag("app_port", plain.filter(|_| !is_plain_off));

@@ -18,7 +18,6 @@ pub fn convert(root: &Scope<'_>, native: &mut Native<'_>, has_registry: bool) {
         }
     }
     warm(all.list("eager-load.clients"), native);
-    all.dismiss("cache", "a change in the registry counts at once");
 
     for (name, instances) in root.at("spring.cloud.discovery.client.simple.instances").children() {
         let uris: Vec<_> = instances.items().iter().filter_map(|one| one.text("uri")).collect();
@@ -119,13 +118,19 @@ pub fn attempts(same: Option<Found<u32>>, next: Option<Found<u32>>) -> Option<Fo
     Some(next.or(same)?.gives(tries(same, 0).saturating_mul(tries(next, 1)).min(MAX_ATTEMPTS)))
 }
 
+/// Both libraries retry either every method or only GET.
 pub fn retried_methods(all: Option<Found<bool>>, whose: Whose<'_>, native: &mut Native<'_>) {
-    let methods = |all| if all { json!(["POST", "PATCH"]) } else { json!([]) };
-    native.policy(
-        whose,
-        "retry.methods",
-        all.filter(|all| all.value || whose.is_some()).map(|found| found.map(methods)),
-    );
+    let Some(all) = all else { return };
+    let inherits_only = native.has_policy(None, "retry.only_methods");
+    let (key, methods) = match all.value {
+        true if inherits_only => (
+            "retry.only_methods",
+            json!(["GET", "HEAD", "OPTIONS", "PUT", "DELETE", "POST", "PATCH"]),
+        ),
+        true => ("retry.methods", json!(["POST", "PATCH"])),
+        false => ("retry.only_methods", json!(["GET"])),
+    };
+    native.policy(whose, key, Some(all.gives(methods)));
 }
 
 pub fn retried_statuses(scope: &Scope<'_>, whose: Whose<'_>, native: &mut Native<'_>) {
@@ -135,7 +140,12 @@ pub fn retried_statuses(scope: &Scope<'_>, whose: Whose<'_>, native: &mut Native
     {
         scope.properties.note(codes.id, "a status below 400 is never retried");
     }
-    native.policy(whose, "retry.statuses", Some(codes));
+    if native.policy_of(whose.unwrap_or_default(), "retry.methods").is_none()
+        && native.policy_of(whose.unwrap_or_default(), "retry.only_methods").is_none()
+    {
+        retried_methods(Some(codes.gives(false)), whose, native);
+    }
+    native.policy(whose, "retry.only_statuses", Some(codes));
 }
 
 pub fn warm(names: Option<Found<Vec<String>>>, native: &mut Native<'_>) {

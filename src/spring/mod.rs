@@ -4,7 +4,9 @@
 //! onto a [`Native`]. Reading a key marks it, so what has no effect is what nothing has read.
 
 mod client;
+mod feign;
 mod gateway;
+mod hystrix;
 mod instance;
 mod loadbalancer;
 mod native;
@@ -13,6 +15,7 @@ mod read;
 mod registries;
 mod resilience4j;
 mod ribbon;
+mod unread;
 mod zuul;
 
 #[cfg(test)]
@@ -24,32 +27,13 @@ pub use read::Inputs;
 use self::native::Native;
 use crate::{document::Problem, proto};
 
-/// Every key under these is either honoured or reported, as is every `<service>.ribbon.*`.
-const FAMILIES: [&str; 17] = [
-    "sidecar",
-    "eureka.client",
-    "eureka.instance",
-    "ribbon",
-    "hystrix",
-    "resilience4j",
-    "zuul",
-    "server.ssl",
-    "spring.config.import",
-    "spring.cloud.config",
-    "spring.cloud.consul",
-    "spring.cloud.discovery",
-    "spring.cloud.gateway",
-    "spring.cloud.inetutils",
-    "spring.cloud.loadbalancer",
-    "spring.cloud.nacos",
-    "spring.cloud.zookeeper",
-];
-
 pub struct Converted {
     pub flags: Vec<Flag>,
     pub rules: proto::Rules,
     /// What has no effect, or another than it had. No value is repeated, as any may be a secret.
     pub notes: Vec<Problem>,
+    /// How the sidecar differs from the gateway that the file was for, where no key is the cause.
+    pub differences: Vec<&'static str>,
 }
 
 pub fn convert(inputs: &Inputs<'_>) -> Result<Converted, Problem> {
@@ -58,13 +42,33 @@ pub fn convert(inputs: &Inputs<'_>) -> Result<Converted, Problem> {
     let has_others = registries::convert(&root, &mut native);
     let has_registry = client::convert(&root, &mut native, has_others) || has_others;
     instance::convert(&root, &mut native, has_registry);
+    // A gateway's routes use only the breakers that their filters name, and Zuul's no Feign client.
+    let is_gateway = gateway::is_in_use(&root);
     // Where two families set the same thing, the later is the one that the old sidecar obeyed.
-    resilience4j::convert(&root, &mut native);
+    if !is_gateway {
+        resilience4j::convert(&root, &mut native);
+    }
     loadbalancer::convert(&root, &mut native, has_registry);
     ribbon::convert(&root, &mut native, has_registry);
+    if !is_gateway {
+        hystrix::convert(&root, &mut native);
+    }
+    if is_gateway || root.has("zuul.routes") {
+        let reason = "it is for the gateway's own Java code, and not for its routes";
+        feign::HOMES.iter().for_each(|home| {
+            root.at(home).at("client").dismiss_whole(&format!("it has no effect; {reason}"))
+        });
+    } else {
+        feign::convert(&root, &mut native);
+    }
     zuul::convert(&root, &mut native);
-    gateway::convert(&root, &mut native);
+    // Eureka lists names in capitals.
+    let is_upper_case =
+        has_registry && !has_others && !root.has("spring.cloud.discovery.client.simple.instances");
+    gateway::convert(&root, &mut native, inputs.waived, is_upper_case);
+    unread::report(&root);
 
+    let differences = std::mem::take(&mut native.differences);
     let (flags, rules) = native.finish()?;
-    Ok(Converted { flags, rules, notes: properties.notes(&FAMILIES) })
+    Ok(Converted { flags, rules, notes: properties.notes(&unread::FAMILIES), differences })
 }

@@ -21,7 +21,8 @@ pub fn convert(root: &Scope<'_>, native: &mut Native<'_>) -> bool {
         let is_off =
             [&client, &discovery].iter().any(|scope| scope.set_to("enabled", false).is_some());
         if is_all_off || is_off {
-            client.dismiss("", "this discovery client is turned off");
+            discovery.ignore("");
+            signs.iter().for_each(|key| client.ignore(key));
         } else if discovery.has("") || signs.iter().any(|key| client.has(key)) {
             convert(&client, &discovery, native);
             for (key, value) in discovery.at("metadata").pairs() {

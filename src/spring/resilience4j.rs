@@ -5,15 +5,14 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use super::{
+    feign,
     loadbalancer::MAX_ATTEMPTS,
-    native::{self, Native, Whose, time},
+    native::{self, Keys, Native, Whose, keys, time},
     read::{Found, Scope},
 };
 
 /// How many `base-config`s may build on each other.
 const MAX_BASES: usize = 8;
-
-pub type Keys = Vec<(&'static str, Found<Value>)>;
 
 type Reader = fn(&Chain<'_>) -> Keys;
 
@@ -30,22 +29,30 @@ pub fn convert(root: &Scope<'_>, native: &mut Native<'_>) {
         ("retry", retry),
         ("ratelimiter", rate_limit),
     ];
-    for (name, read) in modules {
-        let module = root.at("resilience4j").at(name);
+    for (kind, read) in modules {
+        let module = root.at("resilience4j").at(kind);
         let mut take = |whose: Whose<'_>, scope| {
-            for (key, value) in read(&Chain::of(&module, scope)) {
-                native.policy(whose, key, Some(value));
-            }
-            native.breaker_for_whole_service(whose);
+            native.guard_whole_service(whose, read(&Chain::of(&module, scope)));
         };
-        if module.has("configs.default") {
+        // `default` is a template. Feign's breakers are made from it, and so is any that the app asks
+        // Spring Cloud for, which refuses no call to a healthy service.
+        let is_for_all = kind == "circuitbreaker"
+            || (matches!(kind, "timelimiter" | "bulkhead") && feign::has_breaker(root));
+        if is_for_all && module.has("configs.default") {
             take(None, module.at("configs.default"));
         }
-        for (name, instance) in
-            [module.at("backends").children(), module.at("instances").children()].concat()
-        {
-            let Some(service) = native::service(&name) else { continue };
-            take(Some(&service), instance);
+        let instances =
+            [module.at("backends").children(), module.at("instances").children()].concat();
+        for (name, instance) in &instances {
+            let Some(service) = native::service(name) else { continue };
+            take(Some(&service), instance.clone());
+        }
+        for (name, template) in module.at("configs").children() {
+            if !template.has_read() && name == "default" {
+                template.dismiss_whole("it is a template that no instance uses, so it limits nothing; name a service under `instances`");
+            } else if !template.has_read() {
+                template.ignore("");
+            }
         }
     }
 }
@@ -87,10 +94,6 @@ impl<'a> Chain<'a> {
     fn time(&self, key: &str) -> Option<Found<Value>> {
         Some(time(self.find(|scope| scope.duration(key))?).map(Value::from))
     }
-}
-
-fn keys<const N: usize>(all: [(&'static str, Option<Found<Value>>); N]) -> Keys {
-    all.into_iter().filter_map(|(key, found)| Some((key, found?))).collect()
 }
 
 fn breaker(chain: &Chain<'_>) -> Keys {

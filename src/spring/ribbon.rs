@@ -1,24 +1,21 @@
-//! `ribbon.*`, `<service>.ribbon.*` and `hystrix.command.*`.
+//! `ribbon.*` and `<service>.ribbon.*`.
 
 use std::time::Duration;
 
 use super::{
+    hystrix,
     loadbalancer::{attempts, listed_instances, retried_methods, retried_statuses, warm},
     native::{self, Native, Whose, time},
-    read::{Found, Scope},
+    read::Scope,
 };
 
 /// Spring Cloud's default for both of Ribbon's timeouts.
 const USUAL_TIMEOUT: Duration = Duration::from_secs(1);
-const HYSTRIX_TIMEOUT: &str = "execution.isolation.thread.timeoutInMilliseconds";
 
 pub fn convert(root: &Scope<'_>, native: &mut Native<'_>, has_registry: bool) {
-    let (all, commands) = (root.at("ribbon"), root.at("hystrix.command"));
+    let all = root.at("ribbon");
     let has_registry = has_registry && all.set_to("eureka.enabled", false).is_none();
-    let is_timed = |name: &str| {
-        let command = commands.at(name);
-        command.has(HYSTRIX_TIMEOUT) || command.set_to("execution.timeout.enabled", false).is_some()
-    };
+    let is_timed = |name: &str| hystrix::is_timed(root, name);
     client(&all, &all, None, !is_timed("default"), native);
     if all.set_to("eager-load.enabled", true).is_some() {
         warm(all.list("eager-load.clients"), native);
@@ -32,14 +29,22 @@ pub fn convert(root: &Scope<'_>, native: &mut Native<'_>, has_registry: bool) {
             list_class.is_some_and(|class| class.value.ends_with("ConfigurationBasedServerList"));
         let servers = own.list("listOfServers");
         listed_instances(root, &service, servers, has_registry && !is_fixed, native);
-    }
-
-    for (name, command) in commands.children() {
-        match native::service(&name) {
-            _ if name.eq_ignore_ascii_case("default") => hystrix(&command, &command, None, native),
-            Some(service) => hystrix(&command, &commands.at("default"), Some(&service), native),
-            None => command.dismiss("", "it names a method, and not a service"),
+        if has_registry && !is_fixed {
+            vip_addresses(&own, &service, native);
         }
+    }
+}
+
+/// Zuul repeats nothing unless it is told to, and to repeat a POST can do harm.
+fn note_unless_retryable(own: &Scope<'_>) {
+    let zuul = own.properties.root().at("zuul");
+    let routes = zuul.at("routes").children();
+    let is_said = zuul.has("retryable") || routes.iter().any(|(_, route)| route.has("retryable"));
+    if let Some(all) =
+        own.set_to("OkToRetryOnAllOperations", true).filter(|_| zuul.has("") && !is_said)
+    {
+        let note = "Zuul did not retry without zuul.retryable, and the sidecar does, also a POST; set that key either way";
+        own.properties.note(all.id, note);
     }
 }
 
@@ -56,6 +61,7 @@ fn client(
     let sets_tries = own.has("MaxAutoRetries") || own.has("MaxAutoRetriesNextServer");
     native.policy(whose, "retry.attempts", tries.filter(|_| sets_tries));
     retried_methods(own.switch("OkToRetryOnAllOperations"), whose, native);
+    note_unless_retryable(own);
     retried_statuses(own, whose, native);
 
     let (connect, read) = (own.duration("ConnectTimeout"), own.duration("ReadTimeout"));
@@ -104,41 +110,15 @@ fn client(
         "limits.max_concurrent_per_instance",
         own.number("ActiveConnectionsLimit"),
     );
-    own.dismiss("ServerListRefreshInterval", "a change in the registry counts at once");
+    own.ignore("ServerListRefreshInterval");
 }
 
-fn hystrix(command: &Scope<'_>, default: &Scope<'_>, whose: Whose<'_>, native: &mut Native<'_>) {
-    let is_timed =
-        [command, default].into_iter().find_map(|scope| scope.switch("execution.timeout.enabled"));
-    let off = is_timed.filter(|found| !found.value).map(|off| off.gives(Duration::ZERO));
-    native.policy(whose, "timeout", off.or_else(|| command.duration(HYSTRIX_TIMEOUT)).map(time));
-    let places = command.number("execution.isolation.semaphore.maxConcurrentRequests");
-    native.policy(whose, "limits.max_concurrent", places);
-
-    let breaker = command.at("circuitBreaker");
-    native.policy(whose, "circuit_breaker.enabled", breaker.switch("enabled"));
-    let least =
-        breaker.number("requestVolumeThreshold").map(|found| found.map(|calls| calls.max(1)));
-    native.policy(whose, "circuit_breaker.minimum_calls", least);
-    native.policy(
-        whose,
-        "circuit_breaker.failure_rate",
-        breaker.number("errorThresholdPercentage"),
-    );
-    native.policy(
-        whose,
-        "circuit_breaker.open_for",
-        breaker.duration("sleepWindowInMilliseconds").map(time),
-    );
-    let window = command.duration("metrics.rollingStats.timeInMilliseconds");
-    native.policy(whose, "circuit_breaker.window", window.map(time));
-    let forced = |key, force: &'static str| -> Option<Found<&str>> {
-        Some(breaker.set_to(key, true)?.gives(force))
-    };
-    native.policy(
-        whose,
-        "circuit_breaker.force",
-        forced("forceOpen", "open").or(forced("forceClosed", "closed")),
-    );
-    native.breaker_for_whole_service(whose);
+/// The names that Eureka has the client's instances under, where they are not its own.
+fn vip_addresses(own: &Scope<'_>, service: &str, native: &mut Native<'_>) {
+    let Some(given) = own.list("DeploymentContextBasedVipAddresses") else { return };
+    match given.value.iter().map(|name| native::service(name)).collect::<Option<Vec<_>>>() {
+        Some(names) if names.iter().all(|name| name == service) => {}
+        Some(names) => native.rename(service, given.gives(names)),
+        None => own.properties.note(given.id, "it has no effect; it is no service's name"),
+    }
 }

@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod admin;
+mod aliases;
 mod app_concurrency;
 mod balancing;
 mod buffering;
@@ -16,6 +17,7 @@ mod drain;
 mod embedded_registry;
 mod eureka_client;
 mod fidelity;
+mod filter_steps;
 mod filters;
 mod handover;
 mod health;
@@ -40,11 +42,16 @@ mod mtls_authority;
 mod naming;
 mod operations;
 mod pool;
+mod rate_keys;
 mod registration;
 mod resilience;
 mod retries;
 mod routes;
 mod spring;
+mod spring_clients;
+mod spring_gateway;
+mod spring_notes;
+mod spring_zuul;
 mod state;
 mod streams;
 mod supervised;

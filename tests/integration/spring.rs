@@ -1,67 +1,10 @@
 //! `--spring-config` and `outrigger import`.
 
-use tempfile::TempDir;
-
 use crate::support::*;
-
-/// A registry in which `orders` and `billing` are an app that echoes, and files for Spring.
-struct Fleet {
-    registry: Registry,
-    echo: App,
-    directory: TempDir,
-}
-
-impl Fleet {
-    async fn start(more: &str) -> Self {
-        let (registry, echo, directory) =
-            (Registry::start().await, App::echo().await, TempDir::new().unwrap());
-        for name in ["ORDERS", "BILLING"] {
-            registry.register(&instance(name, echo.address)).await;
-        }
-        let text = format!(
-            "server.port: 0
-spring.application.name: shop
-sidecar: {{port: '${{APP_PORT}}', hostname: 127.0.0.1, health-uri: 'http://localhost:${{sidecar.port}}/health'}}
-{}",
-            more.replace("ECHO", &echo.address.to_string())
-        );
-        std::fs::write(directory.path().join("application.yml"), text).unwrap();
-        Self { registry, echo, directory }
-    }
-
-    fn command(&self, line: &str) -> std::process::Command {
-        let mut command = outrigger(line);
-        command.current_dir(&self.directory).env("APP_PORT", self.echo.address.port().to_string());
-        command.env(
-            "EUREKA_CLIENT_SERVICEURL_DEFAULTZONE",
-            format!("http://{}/eureka/", self.registry.address),
-        );
-        command
-    }
-
-    async fn sidecar(&self, flags: &str) -> Process {
-        Process::spawn(
-            self.command(&format!("--tied run --admin-listen 0 --status-listen 0 {flags}")),
-        )
-        .await
-    }
-
-    async fn with_spring_config(&self) -> Process {
-        self.sidecar("--spring-config application.yml").await
-    }
-}
-
-/// What the instance was asked for, or else the status.
-async fn reached(sidecar: &Process, path: &str) -> String {
-    match sidecar.get(path).await {
-        got if got.status == 200 => got.json()["target"].as_str().unwrap().into(),
-        got => got.status.to_string(),
-    }
-}
 
 #[tokio::test]
 async fn it_registers_and_serves_what_the_old_sidecar_did() {
-    let fleet = Fleet::start("info.app.name: Shop\neureka.client.proxy-host: p").await;
+    let fleet = SpringFleet::start("info.app.name: Shop\neureka.client.proxy-host: p").await;
     let sidecar = fleet.with_spring_config().await;
     eventually!(fleet.registry.first("shop").await["status"] == "UP");
     assert!(sidecar.proxy().ip().is_loopback());
@@ -144,7 +87,7 @@ async fn follows_zuul(sidecar: &Process) {
 
 #[tokio::test]
 async fn zuuls_routes_hold_and_so_does_what_import_prints_of_them() {
-    let fleet = Fleet::start(ZUUL).await;
+    let fleet = SpringFleet::start(ZUUL).await;
     follows_zuul(&fleet.with_spring_config().await).await;
 
     for (flags, file) in
@@ -164,7 +107,7 @@ async fn zuuls_routes_hold_and_so_does_what_import_prints_of_them() {
 
 #[tokio::test]
 async fn flags_and_rules_files_are_laid_over_springs_settings() {
-    let fleet = Fleet::start(
+    let fleet = SpringFleet::start(
         "eureka.instance.metadata-map: {a: spring, b: spring}\nribbon.ConnectTimeout: 70",
     )
     .await;
@@ -184,7 +127,7 @@ async fn flags_and_rules_files_are_laid_over_springs_settings() {
 #[tokio::test]
 async fn a_list_of_servers_is_used_only_while_the_registry_has_none() {
     let listed = App::named("listed").await;
-    let fleet = Fleet::start(&format!(
+    let fleet = SpringFleet::start(&format!(
         "orders.ribbon.listOfServers: {0}\nstock.ribbon.listOfServers: {0}",
         listed.address
     ))
@@ -198,7 +141,7 @@ async fn a_list_of_servers_is_used_only_while_the_registry_has_none() {
 
 #[tokio::test]
 async fn a_bad_value_is_refused_with_its_line_and_without_its_password() {
-    let fleet = Fleet::start("eureka.instance.metadata-map.zone: z\neureka.client.availability-zones.us-east-1: z\neureka.client.serviceUrl.z: http://me:se#cret@host/").await;
+    let fleet = SpringFleet::start("eureka.instance.metadata-map.zone: z\neureka.client.availability-zones.us-east-1: z\neureka.client.serviceUrl.z: http://me:se#cret@host/").await;
     for line in ["run --spring-config application.yml", "import application.yml"] {
         let (code, printed, error) = finished(fleet.command(line)).await;
         assert!(code != 0 && printed.is_empty() && !error.contains("cret"), "{error}");
@@ -209,11 +152,11 @@ async fn a_bad_value_is_refused_with_its_line_and_without_its_password() {
 #[tokio::test]
 async fn a_gateway_route_for_every_path_takes_only_its_own_calls() {
     let route = "{uri: 'lb://billing', predicates: ['Host=pay.test'], filters: [PrefixPath=/paid]}";
-    let fleet = Fleet::start(&format!("spring.cloud.gateway.routes: [{route}]")).await;
+    let fleet = SpringFleet::start(&format!("spring.cloud.gateway.routes: [{route}]")).await;
     let sidecar = fleet.with_spring_config().await;
     assert_eq!(
         (reached(&sidecar, "/orders/1").await, sidecar.get("/ping").await.ok()),
-        ("/1".into(), "OK".into())
+        ("404".into(), "OK".into())
     );
     let own = sidecar.request("GET", "/orders/1").header("host", "pay.test").send().await;
     assert_eq!(own.json()["target"], "/paid/orders/1");

@@ -65,7 +65,7 @@ pub fn candidates(service: &Service, permit: &Permit) -> Vec<Value> {
 pub fn policy(
     catalog: &Catalog,
     called: &ServiceName,
-    alias_and_route: (Option<usize>, Option<usize>),
+    alias_and_route: (Option<usize>, Option<(usize, usize)>),
     answering: &ServiceName,
 ) -> Vec<Value> {
     let layers = catalog.layers.lock().unpacked();

@@ -146,6 +146,9 @@ pub struct Settings {
     /// The active profiles, separated by commas [default: spring.profiles.active]
     #[arg(long, help_heading = "Spring", value_name = "NAMES", value_delimiter = ',')]
     pub spring_profiles: Vec<String>,
+    /// Serve Gateway's routes without these filters or predicates, for which they refuse otherwise
+    #[arg(long, help_heading = "Spring", value_name = "NAMES", value_delimiter = ',')]
+    spring_waive: Vec<String>,
     /// Serve Spring Cloud Sidecar's /hosts, /ping and actuator pages on --listen, under PATH
     #[arg(long, help_heading = "Spring", value_name = "PATH", num_args = 0..=1, require_equals = true, default_missing_value = "true", value_parser = values::mounted)]
     spring_endpoints: Option<Mounted>,

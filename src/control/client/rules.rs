@@ -105,7 +105,7 @@ mod tests {
     fn rules_with_keys_from_a_later_release_are_rejected_whole() {
         let catalog = catalog();
         let ack = RulesTaker::new(&catalog)
-            .take(RulesUpdate { rules: vec![9 << 3, 1].into(), ..update("later", 0) });
+            .take(RulesUpdate { rules: vec![15 << 3, 1].into(), ..update("later", 0) });
         assert!(
             ack.error.contains("upgrade the sidecar")
                 && catalog.rules_from(Source::Control).is_none()

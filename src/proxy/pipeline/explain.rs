@@ -87,7 +87,7 @@ pub async fn explain(catalog: &Catalog, own_port: u16, request: Request<()>) -> 
         "circuit": circuit,
         "wait": wait.map(|reason| reason.as_str()),
         "adaptive_limit": target.adaptive_limit(now),
-        "policy": view::policy(catalog, &called.spec.name, (alias.as_ref().map(|alias| alias.position), position), &target.name),
+        "policy": view::policy(catalog, &called.spec.name, (alias.as_ref().map(|alias| alias.position), route), &target.name),
         "instances": view::candidates(&answering, &permit),
         "responds": responds,
         "fallback_for": replaced.as_ref().map(CallError::to_json),

@@ -1,188 +1,237 @@
-//! A route's filters as policy keys.
+//! A route's filters as the steps of `filters`, and as other keys of a policy.
 
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
 
 use super::{
     definition::Definition,
-    predicates::{literal_start, path_regex},
+    patterns::{group, replacement, variables, variables_regex},
+    resilience, secure_headers,
+    settings::Gateway,
+    status,
 };
-use crate::spring::{native::set, read::Scope, resilience4j};
+use crate::spring::native;
 
-/// Adds one filter to the keys of the route for `path`. It fails if the route would send calls to
-/// another path than it did; any other filter without a counterpart is only noted.
-pub fn add(root: &Scope<'_>, one: &Definition, path: &str, keys: &mut Value) -> Result<(), String> {
-    let note = |text: &str| root.properties.note(one.id, text);
-    match one.name.as_str() {
-        "StripPrefix" | "PrefixPath" | "RewritePath" | "SetPath" => {
-            return rewrite(one, path, &mut keys["rewrite"]);
-        }
-        "AddRequestHeader" | "SetRequestHeader" | "AddResponseHeader" | "SetResponseHeader" => {
-            let (name, value) = (one.need(0, "name")?, one.need(1, "value")?);
-            if value
-                .split(['{', '}'])
-                .nth(1)
-                .is_some_and(|variable| path.contains(&format!("{{{variable}")))
-            {
-                return Err(format!("{:?} cannot fill in a path's variable", one.name));
+/// Gateway's own for `RequestSize`.
+const USUAL_MAX_BYTES: u64 = 5_000_000;
+
+#[derive(Clone, Default)]
+struct Chain {
+    steps: Vec<Value>,
+    keys: Value,
+    /// Gateway obeys only the first `PrefixPath`.
+    is_prefixed: bool,
+    /// The step of `SecureHeaders`.
+    secure: Option<Value>,
+}
+
+/// The keys of the route for `path`. A filter that cannot be honoured becomes a `deny` in its place.
+pub fn convert(gateway: &Gateway<'_>, given: &[Definition], path: &str) -> Value {
+    let mut chain = Chain { keys: json!({}), ..Chain::default() };
+    for one in given {
+        let mut next = chain.clone();
+        match next.add(gateway, one, path).and_then(|()| next.check()) {
+            Ok(()) => {
+                chain = next;
+                if let unused @ [_, ..] = &one.unused()[..] {
+                    gateway.note(
+                        one.id,
+                        format_args!("these arguments have no effect: {}", unused.join(", ")),
+                    );
+                }
             }
-            let is_added = one.name.starts_with("Add");
-            let place = &mut keys[side(one)][if is_added { "add" } else { "set" }][name];
-            *place = json!(
-                place
-                    .as_str()
-                    .filter(|_| is_added)
-                    .map_or(value.into(), |first| format!("{first}, {value}"))
-            );
-        }
-        "RemoveRequestHeader" | "RemoveResponseHeader" => {
-            let removed = &mut keys[side(one)]["remove"];
-            *removed = removed
-                .as_array()
-                .into_iter()
-                .flatten()
-                .cloned()
-                .chain([json!(one.need(0, "name")?)])
-                .collect();
-        }
-        "SetRequestHostHeader" => {
-            keys["request_headers"]["set"]["host"] = json!(one.need(0, "host")?)
-        }
-        "Retry" => {
-            retry(one, keys)?;
-            if one.named("exceptions").chain(one.named("backoff.factor")).next().is_some() {
-                note("its exceptions and backoff.factor have no effect");
+            Err(cause) => {
+                let refusal = gateway.refusal("filter", &one.name, one.id, &cause);
+                chain.steps.extend(refusal.map(|reason| json!({"deny": reason})));
             }
         }
-        "RequestRateLimiter" => {
-            let argument =
-                |name| one.named(&format!("redis-rate-limiter.{name}")).next()?.parse::<f64>().ok();
-            let cost = argument("requestedTokens").unwrap_or(1.0);
-            let Some(rate) = argument("replenishRate") else {
-                note("it has no effect; its limiter is Java code");
-                return Ok(());
-            };
-            let burst = (argument("burstCapacity").unwrap_or(rate) / cost).ceil() as u32;
-            keys["rate_limit"] = json!({"per_second": rate / cost, "burst": burst});
-            note("the limit is on all of this sidecar's calls together, and not on each key");
-        }
-        "CircuitBreaker" => {
-            set(keys, "circuit_breaker.enabled", json!(true));
-            for (key, found) in one
-                .get(0, "name")
-                .into_iter()
-                .flat_map(|name| resilience4j::of_instance(root, name))
-            {
-                set(keys, key, found.value);
-            }
-            if one.get(1, "fallbackUri").is_some() {
-                note("its fallbackUri has no effect; give the route a `fallback`");
-            }
-        }
-        _ => note("it has no effect; this filter has no counterpart"),
     }
-    Ok(())
+    chain.finish()
 }
 
-fn side(one: &Definition) -> &'static str {
-    if one.name.contains("Request") { "request_headers" } else { "response_headers" }
+/// Puts a step before a route's others, or after them.
+pub fn insert(keys: &mut Value, step: Value, is_first: bool) {
+    let mut steps = keys["filters"].as_array().cloned().unwrap_or_default();
+    steps.insert(if is_first { 0 } else { steps.len() }, step);
+    keys["filters"] = steps.into();
 }
 
-/// A `rewrite` strips, then replaces, then adds, so only filters in that order fit into one.
-fn rewrite(one: &Definition, path: &str, rewrite: &mut Value) -> Result<(), String> {
-    let has = |key| !rewrite[key].is_null();
-    let (is_first, may_replace) = (rewrite.is_null(), !has("regex") && !has("add_prefix"));
-    let (regex, to) = match one.name.as_str() {
-        "PrefixPath" => {
-            let prefix = one.need(0, "prefix")?.trim_end_matches('/');
-            rewrite["add_prefix"] =
-                json!(format!("{prefix}{}", rewrite["add_prefix"].as_str().unwrap_or_default()));
-            return Ok(());
+impl Chain {
+    fn finish(mut self) -> Value {
+        // Gateway sends no empty segment, and many a RewritePath counts on that.
+        let mut rewrites: Vec<_> =
+            self.steps.iter_mut().filter_map(|step| step.get_mut("rewrite")).collect();
+        if rewrites.iter().any(|rewrite| rewrite.get("regex").is_some())
+            && let Some(last) = rewrites.last_mut()
+        {
+            last["merge_slashes"] = json!(true);
         }
-        "StripPrefix" => {
-            let parts: u8 = one
-                .get(0, "parts")
-                .unwrap_or("1")
-                .parse()
-                .map_err(|_| "its parts are no number")?;
-            let segments: Vec<_> =
-                literal_start(path).split('/').take(usize::from(parts) + 1).collect();
-            if parts == 0 {
-                return Ok(());
-            } else if is_first && segments.len() > parts.into() {
-                rewrite["strip_prefix"] = json!(segments.join("/"));
-                return Ok(());
-            }
-            (format!("^(?:/[^/]*){{1,{parts}}}"), String::new())
-        }
-        "SetPath" if is_first => {
-            (format!("^{}$", path_regex(path, false)), one.need(0, "template")?.replace('{', "${"))
-        }
-        "RewritePath" => (
-            one.need(0, "regexp")?.into(),
-            replacement(one.get(1, "replacement").unwrap_or_default()),
-        ),
-        _ => return Err(format!("{:?} comes after another change of the path", one.name)),
-    };
-    if !may_replace {
-        return Err(format!("{:?} comes after another change of the path", one.name));
+        self.keys["filters"] = json!(Some(self.steps).filter(|steps| !steps.is_empty()));
+        self.keys
     }
-    (rewrite["regex"], rewrite["to"]) = (json!(regex), json!(to));
-    Ok(())
-}
 
-/// Java ends a group's number at the first character that is no digit.
-fn replacement(java: &str) -> String {
-    let text = java.replace(r"$\", "$");
-    let mut parts = text.split('$');
-    let first = parts.next().unwrap_or_default().to_owned();
-    parts.fold(first, |all, part| {
-        match part.split_at(part.find(|c: char| !c.is_ascii_digit()).unwrap_or(part.len())) {
-            ("", rest) => format!("{all}${rest}"),
-            (number, rest) => format!("{all}${{{number}}}{rest}"),
-        }
-    })
-}
+    fn check(&self) -> Result<(), String> {
+        let checked = native::check(&json!({"defaults": self.clone().finish()}));
+        checked.map(drop).map_err(|problem| format!("cannot be converted ({})", problem.cause))
+    }
 
-fn retry(one: &Definition, keys: &mut Value) -> Result<(), String> {
-    let retries: u32 =
-        one.get(0, "retries").unwrap_or("3").parse().map_err(|_| "its retries are no number")?;
-    set(keys, "retry.attempts", json!(retries.min(31) + 1));
-    let list = |position, name| -> Vec<_> {
-        let values = one
-            .named(name)
-            .chain(one.get(position, "").filter(|_| one.named(name).next().is_none()));
-        values
-            .flat_map(|value| value.split(','))
-            .map(|item| item.trim().to_ascii_uppercase())
-            .collect()
-    };
-    let code = |name: &String| {
-        let is_it = |code: &u16| {
-            let reason =
-                http::StatusCode::from_u16(*code).ok().and_then(|status| status.canonical_reason());
-            *name == code.to_string()
-                || reason
-                    .is_some_and(|reason| reason.to_ascii_uppercase().replace(' ', "_") == *name)
+    fn add(&mut self, gateway: &Gateway<'_>, one: &Definition, path: &str) -> Result<(), String> {
+        // Gateway fills in `{name}` from the path or the host, and Spring `#{…}` from Java code.
+        let plain = |text: &str| match text.contains('{') {
+            true => Err("has a placeholder that the sidecar cannot fill in".to_owned()),
+            false => Ok(text.to_owned()),
         };
-        (400..600).find(is_it).ok_or_else(|| format!("{name:?} is no error status"))
-    };
-    let mut statuses = list(1, "statuses").iter().map(code).collect::<Result<Vec<_>, _>>()?;
-    // Gateway retries every 5xx unless `series` says otherwise.
-    let series = one.named("series").next();
-    statuses.extend(series.is_none_or(|series| series.contains("SERVER_ERROR")).then_some(500));
-    set(keys, "retry.statuses", json!(statuses));
-    set(keys, "retry.methods", json!(list(2, "methods")));
-    for (position, name, key) in [
-        (3, "backoff.firstBackoff", "retry.backoff"),
-        (4, "backoff.maxBackoff", "retry.max_backoff"),
-    ] {
-        if let Some(time) = one.get(position, name) {
-            set(
-                keys,
-                key,
-                json!(if time.parse::<u32>().is_ok() { format!("{time}ms") } else { time.into() }),
-            );
-        }
+        let pair = || {
+            let value = one.get(1, "value").or(one.named("values").first().copied());
+            Ok::<_, String>(
+                json!({plain(one.need(0, "name")?)?: plain(value.ok_or("lacks its value")?)?}),
+            )
+        };
+        let side =
+            if one.name.contains("Response") { "response_headers" } else { "request_headers" };
+        let step = match one.name.as_str() {
+            "StripPrefix" => {
+                let parts = one.get(0, "parts").unwrap_or("1").parse::<u8>();
+                json!({"rewrite": {"strip_segments": parts.map_err(|_| "has no number")?, "merge_slashes": true}})
+            }
+            "PrefixPath" => {
+                let prefix = plain(one.need(0, "prefix")?)?;
+                if std::mem::replace(&mut self.is_prefixed, true) {
+                    return Ok(());
+                }
+                json!({"rewrite": {"add_prefix": prefix}})
+            }
+            "RewritePath" => rewrite_path(one)?,
+            "SetPath" => {
+                // Its variables are those of the path as it came, and nothing else of that is left.
+                self.steps.retain(|step| step["rewrite"].is_null());
+                set_path(one.need(0, "template")?, path)?
+            }
+            "AddResponseHeader" if one.get(2, "override") == Some("false") => {
+                json!({side: {"set_if_absent": pair()?}})
+            }
+            "AddRequestHeader" | "AddResponseHeader" => json!({side: {"add": pair()?}}),
+            "SetRequestHeader" | "SetResponseHeader" => json!({side: {"set": pair()?}}),
+            "RemoveRequestHeader" | "RemoveResponseHeader" => {
+                json!({side: {"remove": [plain(one.need(0, "name")?)?]}})
+            }
+            "AddRequestHeadersIfNotPresent" => {
+                let mut headers = Map::new();
+                for item in one.all(&["keyValues"]) {
+                    let (name, value) = item.split_once(':').ok_or("has no name:value")?;
+                    let earlier = headers.get(name).and_then(Value::as_str).into_iter();
+                    let values: Vec<_> = earlier.map(String::from).chain([plain(value)?]).collect();
+                    headers.insert(name.into(), json!(values.join(", ")));
+                }
+                json!({side: {"set_if_absent": headers}})
+            }
+            "DedupeResponseHeader" => {
+                let keep = one.get(1, "strategy").unwrap_or("RETAIN_FIRST").to_ascii_lowercase();
+                let keep = keep.rsplit(['_', '-']).next();
+                let names = one.need(0, "name")?.split_whitespace();
+                json!({side: {"dedupe": names.map(|name| (name, keep)).collect::<Value>()}})
+            }
+            "SecureHeaders" => {
+                let headers = secure_headers::of(gateway, one);
+                self.secure.insert(json!({"response_headers": {"set_if_absent": headers}})).clone()
+            }
+            "SetRequestHostHeader" => {
+                json!({side: {"set": {"host": plain(one.need(0, "host")?)?}}})
+            }
+            "AddRequestParameter" => json!({"query": {"add": pair()?}}),
+            "RemoveRequestParameter" => {
+                json!({"query": {"remove": [plain(one.need(0, "name")?)?]}})
+            }
+            "SetStatus" => json!({"set_status": status::code(one.need(0, "status")?)?}),
+            "RedirectTo" => {
+                // Gateway sends it at once, and only SecureHeaders still gets its way.
+                let is_for_response = |step: &Value| {
+                    step.get("response_headers").or(step.get("set_status")).is_some()
+                };
+                self.steps
+                    .retain(|step| !is_for_response(step) || self.secure.as_ref() == Some(step));
+                let url = one.get(1, "url").or(one.get(1, "uri")).ok_or("lacks its url")?;
+                json!({"respond": {
+                    "status": status::code(one.need(0, "status")?)?,
+                    "headers": {"location": plain(url)?},
+                    "keep_query": one.get(2, "includeRequestParams") == Some("true"),
+                }})
+            }
+            "RequestSize" => {
+                json!({"max_request_bytes": max_bytes(gateway, one)?.min(u32::MAX.into())})
+            }
+            "RequestRateLimiter" => match resilience::rate_limit(gateway, one, &mut self.keys)? {
+                true => return Ok(()),
+                false => json!({"respond": {"status": 429}}),
+            },
+            _ => return self.add_keys(gateway, one),
+        };
+        self.steps.push(step);
+        Ok(())
     }
-    Ok(())
+
+    /// For the filters that are no step.
+    fn add_keys(&mut self, gateway: &Gateway<'_>, one: &Definition) -> Result<(), String> {
+        match one.name.as_str() {
+            "PreserveHostHeader" => self.keys["preserve_host"] = json!(true),
+            "Retry" => resilience::retry(one, &mut self.keys)?,
+            "CircuitBreaker" | "Hystrix" => resilience::breaker(gateway, one, &mut self.keys),
+            // None of these can stop a call, or hide anything from its caller.
+            "SaveSession" | "CacheRequestBody" | "FallbackHeaders" => drop(one.all(&["bodyClass"])),
+            "LocalResponseCache" => {
+                gateway.note(one.id, "it has no effect; the sidecar keeps no cache")
+            }
+            _ => return Err("has no counterpart".into()),
+        }
+        Ok(())
+    }
+}
+
+fn rewrite_path(one: &Definition) -> Result<Value, String> {
+    let (regex, to) =
+        (one.need(0, "regexp")?, replacement(one.get(1, "replacement").unwrap_or_default()));
+    let is_group = |name: &&str| name.parse::<u8>().is_ok() || regex.contains(&format!("<{name}>"));
+    if !variables(&to).iter().all(is_group) {
+        return Err("has a placeholder that nothing sets".into());
+    }
+    Ok(json!({"rewrite": {"regex": regex, "to": to, "replace_all": true}}))
+}
+
+fn set_path(template: &str, path: &str) -> Result<Value, String> {
+    let (wanted, known) = (variables(template), variables(path));
+    if template.contains('$')
+        || !wanted.iter().all(|name| known.iter().any(|own| own.trim_start_matches('*') == *name))
+    {
+        return Err("has a placeholder that the sidecar cannot fill in".into());
+    }
+    let regex = if wanted.is_empty() { "^.*$".into() } else { variables_regex(path) };
+    let fill = |to: String, name: &&str| {
+        to.replace(&format!("{{{name}}}"), &format!("$[{}]", group(name)))
+    };
+    let to = wanted.iter().fold(template.to_owned(), fill).replace("$[", "${").replace(']', "}");
+    Ok(json!({"rewrite": {"regex": regex, "to": to}}))
+}
+
+fn max_bytes(gateway: &Gateway<'_>, one: &Definition) -> Result<u64, String> {
+    let size = |text: &str| {
+        let (number, unit) =
+            text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
+        let unit = unit.trim().to_ascii_uppercase();
+        let power = ["B", "KB", "MB", "GB", "TB"]
+            .iter()
+            .position(|known| *known == unit || unit.is_empty());
+        let bytes = number
+            .parse::<u64>()
+            .ok()
+            .zip(power)
+            .map(|(number, power)| number.saturating_mul(1 << (10 * power)));
+        bytes.ok_or("has no size, such as 5MB")
+    };
+    Ok(match (one.named("maxSize").first(), one.positional(0)) {
+        (Some(named), _) => size(named)?,
+        (None, Some(short)) => {
+            gateway.note(one.id, "Gateway ignores the size in this short form, and allows 5,000,000 bytes; the smaller of the two holds");
+            size(short)?.min(USUAL_MAX_BYTES)
+        }
+        (None, None) => USUAL_MAX_BYTES,
+    })
 }

@@ -1,196 +1,163 @@
 //! Spring Cloud Gateway's routes.
 //!
 //! They are one ordered list across all services, so they become the routes of one service of
-//! their own, which aliases lead to.
+//! their own, which aliases lead to. The discovery locator becomes an alias for any service.
+//!
+//! A route that cannot be honoured keeps its place, and refuses its calls. If it were left out, a
+//! later route could serve them.
 
+mod cors;
 mod definition;
 mod filters;
+mod locator;
+mod patterns;
 mod predicates;
+mod resilience;
+mod route;
+mod secure_headers;
+mod settings;
+mod status;
+mod weights;
 
 use serde_json::{Value, json};
 
-use self::{
-    definition::Definition,
-    predicates::{Predicates, literal_start, path_regex},
-};
+use self::{locator::Locator, patterns::literal_start, route::Route, settings::Gateway};
 use super::{
-    native::{self, Native, time},
+    native::{Native, time},
     read::{Found, Scope},
 };
 
 const SERVICE: &str = "gateway-routes";
-/// Where one release or another keeps its keys.
-const HOMES: [&str; 4] = ["", "server.webflux", "server.webmvc", "mvc"];
 
-/// One of Gateway's routes.
-struct Converted {
-    /// One for each of its paths.
-    routes: Vec<Value>,
-    aliases: Vec<Value>,
-    weight: Option<(String, u32)>,
-    /// The address of the service that it makes up for a plain URL.
-    endpoint: Option<(String, String)>,
+/// What is not as in Gateway, whatever the file says.
+const DIFFERENCES: [&str; 6] = [
+    "A route without a Retry filter gets the sidecar's usual retries, timeouts and circuit breaker.",
+    "X-Forwarded-* are added and a caller's own are passed on, whatever trusted-proxies says. Forwarded is left alone.",
+    "A Host predicate ignores the port and letter case. A path that no filter rewrites keeps its empty segments.",
+    "A located service's name is always removed from the path, and may be in any letter case where that gets around no route.",
+    "The sidecar's CORS headers replace an instance's. A preflight that no route takes gets 404, and errors have other bodies.",
+    "Routes, filters and security that are written in Java are not in this file, and so are not here.",
+];
+
+/// Whether the file is that of a gateway with routes.
+pub fn is_in_use(root: &Scope<'_>) -> bool {
+    let gateway = Gateway::new(root, &[]);
+    ["routes", "routes-map", "default-filters", "discovery.locator.enabled"]
+        .iter()
+        .any(|key| gateway.at(key).has(""))
 }
 
-pub fn convert(root: &Scope<'_>, native: &mut Native<'_>) {
-    let mut given = Vec::new();
-    for home in HOMES.map(|home| root.at("spring.cloud.gateway").at(home)) {
-        let timeout =
-            home.duration("httpclient.connect-timeout").filter(|found| !found.value.is_zero());
-        native.policy(None, "connect_timeout", timeout.map(time));
-        native.policy(None, "timeout", home.duration("httpclient.response-timeout").map(time));
-        cors(&home.at("globalcors.cors-configurations[/**]"), native);
-        home.agrees("discovery.locator.enabled", "true");
-        home.agrees("discovery.locator.lower-case-service-id", "true");
-        given.extend(home.at("routes").items().into_iter().map(|route| (home.clone(), route)));
+/// `is_upper_case` is how the registry lists the names of services.
+pub fn convert(root: &Scope<'_>, native: &mut Native<'_>, waived: &[String], is_upper_case: bool) {
+    let gateway = Gateway::new(root, waived);
+    let is_in_use = is_in_use(root);
+    if let Some(off) = gateway.at("enabled").set_to("", false) {
+        root.ignore("spring.cloud.gateway");
+        return native.rule("aliases_only", is_in_use.then(|| off.gives(true)));
     }
-    let order = |route: &Scope<'_>| {
-        route.parsed("order", |text| text.parse::<i32>().map_err(|e| e.to_string()))
-    };
-    given.sort_by_cached_key(|(_, route)| order(route).map_or(0, |found| found.value));
+    let connect = gateway.at("httpclient").duration("connect-timeout");
+    native.policy(
+        None,
+        "connect_timeout",
+        connect.filter(|found| !found.value.is_zero()).map(time),
+    );
+    native.policy(None, "timeout", resilience::response_timeout(&gateway).map(time));
+    native.policy(None, "forwarded_headers", gateway.at("x-forwarded").set_to("enabled", false));
 
-    let (mut kept, mut origin) = (Vec::<Converted>::new(), None);
-    for (home, route) in &given {
-        let Some(id) = route.first("") else { continue };
-        let converted = convert_route(root, home, route).and_then(|new| {
-            let place = Found { value: (), id };
-            let (aliases, endpoint) = (new.aliases.clone(), new.endpoint.clone());
-            join(&mut kept, new)?;
-            aliases.into_iter().for_each(|alias| native.append("aliases", place.gives(alias)));
-            if let Some((service, address)) = endpoint {
-                native.policy(Some(&service), "endpoints", Some(place.gives(vec![address])));
-                native.append("hidden_services", place.gives(service));
+    let (mut routes, mut cors_of_routes) = (Vec::new(), Vec::new());
+    for home in &gateway.homes {
+        let listed = home.at("routes").items().into_iter().map(|route| (None, route));
+        let named =
+            home.at("routes-map").children().into_iter().map(|(name, route)| (Some(name), route));
+        for (name, given) in listed.chain(named) {
+            let Some(route) = Route::read(&gateway, &given, name.as_deref()) else { continue };
+            if !route.rules.is_empty() {
+                cors_of_routes.push((route.paths[0].clone(), given.at("metadata.cors")));
             }
-            origin.get_or_insert(place);
-            Ok(())
-        });
-        if let Err(cause) = converted {
-            route.dismiss_whole(&format!("this route is left out, as {cause}"));
+            routes.push(route);
         }
     }
+    routes.sort_by_key(|route| route.order);
+    weights::join(&gateway, &mut routes);
+    let locator = locator::convert(&gateway, is_upper_case);
+    // Such a file keeps nothing shut, so every way of naming a service stays open.
+    let is_open =
+        !is_in_use || (routes.is_empty() && locator.as_ref().is_some_and(|own| own.is_plain));
+    cors::convert(&gateway, cors_of_routes, !is_open, native);
+    if is_open {
+        return;
+    }
+    native.rule(
+        "aliases_only",
+        root.first("spring.cloud.gateway").map(|id| Found { value: true, id }),
+    );
+    native.differences.extend(DIFFERENCES);
+    if routes.is_empty() && locator.is_none() {
+        root.at("spring.cloud.gateway").dismiss_whole(
+            "no service can be called, as the file has no routes and no discovery locator",
+        );
+    }
+    aliases(&routes, locator, native);
+    own_service(&gateway, routes, native);
+}
 
-    let Some(origin) = origin else { return };
-    let no_match = json!({"fault": {"status": 404}});
-    let routes: Vec<_> = kept.into_iter().flat_map(|one| one.routes).chain([no_match]).collect();
-    native.policy(Some(SERVICE), "routes", Some(origin.gives(routes)));
+/// Located routes have the order 0, and come before the file's routes of that order.
+fn aliases(routes: &[Route], locator: Option<Locator>, native: &mut Native<'_>) {
+    let (early, late) = routes.split_at(routes.partition_point(|route| route.order < 0));
+    // Where no route can be got around in that way, a name may be in any letter case, as elsewhere.
+    let takes_any_case = |own: &Locator| !own.has_own_case && early.is_empty();
+    let add = |routes: &[Route], must_match: bool, native: &mut Native<'_>| {
+        for route in routes.iter().filter(|route| !(must_match && route.rules.is_empty())) {
+            for path in &route.paths {
+                let start = literal_start(path);
+                let alias = json!({
+                    "path": format!("{start}/**"),
+                    "path_form": "decoded",
+                    "service": SERVICE,
+                    "strip_prefix": false,
+                    "match": (must_match || start.is_empty()).then(|| route.predicates.match_for(path)),
+                    // It is the sidecar's own pages that this gives way to.
+                    "unless_service": start.is_empty(),
+                });
+                native.append("aliases", route.origin.gives(alias));
+            }
+        }
+    };
+    add(early, locator.is_some(), native);
+    locator.iter().for_each(|own| native.append("aliases", own.exact_alias.clone()));
+    add(late, false, native);
+    locator.into_iter().filter(takes_any_case).for_each(|own| native.append("aliases", own.alias));
+}
+
+fn own_service(gateway: &Gateway<'_>, routes: Vec<Route>, native: &mut Native<'_>) {
+    let Some(origin) = routes.first().map(|route| route.origin) else { return };
+    let mut all = Vec::new();
+    for route in routes {
+        if let Some((service, address)) = route.endpoint {
+            native.policy(Some(&service), "endpoints", Some(route.origin.gives(vec![address])));
+            native.append("hidden_services", route.origin.gives(service));
+        }
+        all.extend(route.rules.into_iter().flat_map(|rule| with_stand_in(rule, native)));
+    }
+    // Gateway answers a preflight only if a route takes it, unless this key is set.
+    let has_cors = gateway.at("globalcors").set_to("add-to-simple-url-handler-mapping", true);
+    all.push(json!({"fault": {"status": 404}, "cors": has_cors.is_none().then_some("off")}));
+    native.policy(Some(SERVICE), "routes", Some(origin.gives(all)));
     native.append("hidden_services", origin.gives(SERVICE));
 }
 
-fn convert_route(
-    root: &Scope<'_>,
-    home: &Scope<'_>,
-    route: &Scope<'_>,
-) -> Result<Converted, String> {
-    let definitions = |scope: Scope<'_>| -> Vec<_> {
-        scope.items().iter().filter_map(Definition::read).collect()
+/// A route does not look at its service's routes, which lead to the instances that the file lists.
+fn with_stand_in(mut rule: Value, native: &Native<'_>) -> Vec<Value> {
+    let mut second = rule.clone();
+    let replace = |keys: &mut Value| {
+        let stand_in = keys["service"].as_str().and_then(|name| native.stand_in(name));
+        stand_in.into_iter().for_each(|name| keys["service"] = json!(name));
     };
-    let uri = route.text("uri").ok_or("it has no uri")?.value;
-    let (scheme, rest) = uri.split_once("://").ok_or("its uri names no service or host")?;
-    let (service, endpoint) = if scheme.starts_with("lb") {
-        (rest.split('/').next().unwrap_or_default().to_lowercase(), None)
-    } else {
-        // Gateway takes only the host and port from a uri.
-        let (address, _) = native::endpoint(&uri)?;
-        let service = address.replace("://", "-").replace(['[', ']'], "").replace(':', "-");
-        (service.clone(), Some((service, address)))
-    };
-
-    let mut predicates = Predicates::default();
-    definitions(route.at("predicates")).iter().try_for_each(|one| predicates.add(one))?;
-    let Predicates { matching, mut paths, is_slash_strict, weight } = predicates;
-    if paths.is_empty() {
-        paths.push("/**".into());
+    replace(&mut second);
+    second.get_mut("split").and_then(Value::as_array_mut).into_iter().flatten().for_each(replace);
+    if second == rule {
+        return vec![rule];
     }
-    let all_filters: Vec<_> = [home.at("default-filters"), route.at("filters")]
-        .into_iter()
-        .flat_map(definitions)
-        .collect();
-    let unset = paths.iter().map(String::as_str).chain(
-        all_filters.iter().filter(|one| one.name != "RewritePath").flat_map(Definition::values),
-    );
-    if unset.into_iter().any(|text| text.contains("${")) {
-        return Err("it has a ${…} that nothing sets".into());
-    } else if weight.as_ref().is_some_and(|(_, share)| *share == 0) {
-        return Err("its weight is 0".into());
-    }
-    let name = route.text("id").map(|found| found.value);
-    let (mut routes, mut aliases) = (Vec::new(), Vec::new());
-    for path in &paths {
-        let mut keys = json!({"name": name, "match": matching, "service": service});
-        keys["match"]["path"] =
-            match path.strip_suffix("/**").filter(|start| *start == literal_start(path)) {
-                Some(_) => json!({"pattern": path}),
-                None => json!({"regex": path_regex(path, is_slash_strict)}),
-            };
-        // One that would take every path must leave alone the calls that are not its own.
-        let start = literal_start(path);
-        let matching = start.is_empty().then(|| keys["match"].clone());
-        aliases.push(json!({"path": format!("{start}/**"), "service": SERVICE, "strip_prefix": false, "match": matching}));
-        for (from, to) in [("response-timeout", "timeout"), ("connect-timeout", "connect_timeout")]
-        {
-            keys[to] = json!(route.at("metadata").duration(from).map(|found| time(found).value));
-        }
-        all_filters.iter().try_for_each(|one| filters::add(root, one, path, &mut keys))?;
-        routes.push(keys);
-    }
-    let alone = json!({"services": {SERVICE: {"routes": routes}}});
-    native::check(&alone).map_err(|problem| {
-        format!("{}: {}", problem.key.split_once("].").map_or("it", |(_, key)| key), problem.cause)
-    })?;
-    Ok(Converted { routes, aliases, weight, endpoint })
-}
-
-/// Adds `new`, or makes it a share of the route that has its weight's group.
-fn join(kept: &mut Vec<Converted>, mut new: Converted) -> Result<(), String> {
-    let Some((group, weight)) = new.weight.clone() else {
-        kept.push(new);
-        return Ok(());
-    };
-    let share = json!({"weight": weight, "service": new.routes[0]["service"]});
-    for route in &mut new.routes {
-        (route["service"], route["name"]) = (Value::Null, json!(group));
-    }
-    let is_kin = |one: &Converted| one.weight.as_ref().is_some_and(|(other, _)| *other == group);
-    let position = kept.iter().position(is_kin).unwrap_or(kept.len());
-    let without_split = |routes: &[Value]| -> Vec<Value> {
-        let strip = |mut route: Value| {
-            route["split"] = Value::Null;
-            route
-        };
-        routes.iter().cloned().map(strip).collect()
-    };
-    match kept.get(position) {
-        None => kept.push(new),
-        Some(first) if without_split(&first.routes) == without_split(&new.routes) => {}
-        Some(_) => {
-            return Err("it differs from the first of its Weight group in more than its uri".into());
-        }
-    }
-    for route in &mut kept[position].routes {
-        route["split"] =
-            route["split"].as_array().into_iter().flatten().chain([&share]).cloned().collect();
-    }
-    Ok(())
-}
-
-fn cors(given: &Scope<'_>, native: &mut Native<'_>) {
-    let lists = ["allowed-origins", "allowed-origin-patterns"].map(|key| given.list(key));
-    let Some(origin) = lists.iter().flatten().next() else { return };
-    let origins: Vec<_> = lists.iter().flatten().flat_map(|found| found.value.clone()).collect();
-    let unless_any =
-        |key| given.list(key).map(|found| found.value).filter(|items| !items.contains(&"*".into()));
-    let rule = json!({
-        "allow_origins": origins,
-        "allow_methods": unless_any("allowed-methods"),
-        "allow_headers": unless_any("allowed-headers"),
-        "expose_headers": unless_any("exposed-headers"),
-        "allow_credentials": given.set_to("allow-credentials", true).is_some(),
-        "max_age": given.number("max-age").map(|found| format!("{}s", found.value)),
-    });
-    match native::check(&json!({"defaults": {"cors": rule}})) {
-        Ok(_) => native.policy(None, "cors", Some(origin.gives(rule))),
-        Err(problem) => {
-            given.dismiss_whole(&format!("this CORS rule is left out, as {}", problem.cause))
-        }
-    }
+    rule["skip_if_empty"] = json!(true);
+    vec![rule, second]
 }

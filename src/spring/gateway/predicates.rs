@@ -2,56 +2,106 @@
 
 use serde_json::{Value, json};
 
-use super::definition::Definition;
+use super::{
+    definition::Definition,
+    patterns::{header_regex, host_regex, literal_start, path_regex},
+    settings::Gateway,
+};
+use crate::spring::native::{self, rooted};
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Predicates {
     /// Everything but the path.
     pub matching: Value,
-    /// Alternatives.
+    /// Alternatives. None stands for every path.
     pub paths: Vec<String>,
-    pub is_slash_strict: bool,
+    is_slash_strict: bool,
     /// The group, and the route's share of it.
     pub weight: Option<(String, u32)>,
+    /// Set if one cannot be honoured. The route must then refuse whatever the others let in: to serve
+    /// such a call, or to leave it to a later route, could each pass a guard.
+    pub refusal: Option<String>,
 }
 
 impl Predicates {
-    /// Fails for one that has no counterpart, since a route without it would take too many calls.
-    pub fn add(&mut self, one: &Definition) -> Result<(), String> {
+    pub fn of(gateway: &Gateway<'_>, given: &[Definition]) -> Self {
+        let mut all = Self::default();
+        for one in given {
+            let mut next = all.clone();
+            match next.add(one).and_then(|()| next.check()) {
+                Ok(()) => all = next,
+                Err(cause) => {
+                    all.refusal =
+                        all.refusal.or(gateway.refusal("predicate", &one.name, one.id, &cause));
+                    if all.paths.is_empty() && all.refusal.is_some() {
+                        all.paths = next.paths.iter().map(|path| surely_covering(path)).collect();
+                    }
+                }
+            }
+        }
+        all
+    }
+
+    /// For the route that has one of the paths.
+    pub fn match_for(&self, path: &str) -> Value {
+        let mut matching = self.matching.clone();
+        matching["path"] =
+            match path.strip_suffix("/**").filter(|start| *start == literal_start(path)) {
+                Some(_) => json!({"pattern": path}),
+                None => json!({"regex": path_regex(path, self.is_slash_strict)}),
+            };
+        matching["path_form"] = json!("decoded");
+        matching
+    }
+
+    fn check(&self) -> Result<(), String> {
+        self.paths.iter().map(String::as_str).chain(["/**"]).try_for_each(|path| {
+            let alias = json!({"path": format!("{}/**", literal_start(path)), "service": "a", "match": self.match_for(path)});
+            native::check(&json!({"aliases": [alias]}))
+                .map(drop)
+                .map_err(|problem| format!("cannot be converted ({})", problem.cause))
+        })
+    }
+
+    fn add(&mut self, one: &Definition) -> Result<(), String> {
         let regex = |text: Option<&str>| {
-            text.map_or(json!({"present": true}), |regex| json!({"regex": regex}))
+            text.filter(|text| !text.is_empty())
+                .map_or(json!({"present": true}), |regex| json!({"regex": regex}))
         };
-        // Java writes a time with its zone's name in brackets after it.
-        let instant =
-            |position, name| one.need(position, name).map(|time| json!(time.split('[').next()));
+        // Java writes a time with its zone's name in brackets after it, or as milliseconds.
+        let instant = |position, name| {
+            one.need(position, name).map(|time| {
+                match time.parse().map(jiff::Timestamp::from_millisecond) {
+                    Ok(Ok(time)) => json!(time.to_string()),
+                    _ => json!(time.split('[').next()),
+                }
+            })
+        };
+        let some = |names| Some(one.all(names)).filter(|all| !all.is_empty()).ok_or("has no value");
         let (place, value) = match one.name.as_str() {
             "Path" if self.paths.is_empty() => {
-                self.paths =
-                    one.all(&["patterns", "pattern"]).into_iter().map(String::from).collect();
-                let last = self.paths.pop_if(|last| matches!(last.as_str(), "true" | "false"));
-                self.paths
-                    .iter_mut()
-                    .filter(|path| !path.starts_with('/'))
-                    .for_each(|path| path.insert(0, '/'));
-                self.is_slash_strict =
-                    last.as_deref().or(one.named("matchTrailingSlash").next()) == Some("false");
-                return Ok(());
+                self.paths = some(&["patterns", "pattern"])?.into_iter().map(rooted).collect();
+                let last = self.paths.pop_if(|last| matches!(last.as_str(), "/true" | "/false"));
+                let flag = one.named("matchTrailingSlash");
+                self.is_slash_strict = last.as_deref() == Some("/false") || flag == ["false"];
+                return finished(one);
             }
+            "Path" => return Err("is given twice".into()),
             "Weight" => {
-                let share =
-                    one.need(1, "weight")?.parse().map_err(|_| "its weight is no number")?;
+                let share = one.need(1, "weight")?.parse().map_err(|_| "has no number")?;
                 self.weight = Some((one.need(0, "group")?.into(), share));
-                return Ok(());
+                return finished(one);
             }
-            "Method" => (&mut self.matching["methods"], json!(one.all(&["methods"]))),
-            "RemoteAddr" => (&mut self.matching["client_cidrs"], json!(one.all(&["sources"]))),
+            "Method" => (&mut self.matching["methods"], json!(some(&["methods", "method"])?)),
+            "RemoteAddr" => (&mut self.matching["client_cidrs"], json!(some(&["sources"])?)),
             "Host" => {
                 let hosts: Vec<_> =
-                    one.all(&["patterns", "pattern"]).into_iter().map(host_regex).collect();
+                    some(&["patterns", "pattern"])?.into_iter().map(host_regex).collect();
                 (&mut self.matching["host"], json!({"regex": hosts.join("|")}))
             }
             "Header" => {
-                (&mut self.matching["headers"][one.need(0, "header")?], regex(one.get(1, "regexp")))
+                let wanted = one.get(1, "regexp").filter(|text| !text.is_empty()).map(header_regex);
+                (&mut self.matching["headers"][one.need(0, "header")?], regex(wanted.as_deref()))
             }
             "Query" => {
                 (&mut self.matching["query"][one.need(0, "param")?], regex(one.get(1, "regexp")))
@@ -65,76 +115,28 @@ impl Predicates {
                 &mut self.matching["time"],
                 json!({"after": instant(0, "datetime1")?, "before": instant(1, "datetime2")?}),
             ),
-            other => return Err(format!("the predicate {other:?} has no counterpart")),
+            _ => return Err("has no counterpart".into()),
         };
-        if std::mem::replace(place, value).is_null() {
-            Ok(())
-        } else {
-            Err(format!("it has {:?} twice", one.name))
+        if !std::mem::replace(place, value).is_null() {
+            return Err("is given twice".into());
         }
+        finished(one)
     }
 }
 
-/// The port does not count here.
-fn host_regex(pattern: &str) -> String {
-    let host = pattern
-        .rsplit_once(':')
-        .filter(|(_, port)| !port.contains('}'))
-        .map_or(pattern, |(host, _)| host);
-    let labels: Vec<_> = host
-        .to_lowercase()
-        .split('.')
-        .map(|label| match label {
-            "**" => "**".into(),
-            _ if label.starts_with('{') => "[^.]+".into(),
-            _ => regex::escape(label).replace(r"\*", "[^.]*").replace(r"\?", "[^.]"),
-        })
-        .collect();
-    labels
-        .join(r"\.")
-        .replace(r"**\.", r"(?:.+\.)?")
-        .replace(r"\.**", r"(?:\..+)?")
-        .replace("**", ".*")
-}
-
-/// Spring's `PathPattern` as a regex, with a named group for each `{variable}`.
-pub fn path_regex(pattern: &str, is_slash_strict: bool) -> String {
-    let (mut regex, mut rest) = (String::new(), pattern);
-    while let Some(first) = rest.chars().next() {
-        let variable = |text: &str| {
-            let mut depth = 0;
-            text.find(|c| {
-                depth += i32::from(c == '{') - i32::from(c == '}');
-                depth == 0
-            })
-        };
-        let (piece, length) = match first {
-            '/' if rest.starts_with("/**") => ("(?:/.*)?".into(), 3),
-            '/' if rest.starts_with("/{*") && rest.ends_with('}') => {
-                (format!("(?<{}>(?:/.*)?)", &rest[3..rest.len() - 1]), rest.len())
-            }
-            '{' if let Some(end) = variable(rest) => {
-                let (name, test) = rest[1..end].split_once(':').unwrap_or((&rest[1..end], "[^/]+"));
-                (format!("(?<{name}>{test})"), end + 1)
-            }
-            '*' => ("[^/]*".into(), 1),
-            '?' => ("[^/]".into(), 1),
-            other => (regex::escape(&other.to_string()), other.len_utf8()),
-        };
-        regex += &piece;
-        rest = &rest[length..];
-    }
-    if is_slash_strict || pattern.ends_with(['/']) || pattern.ends_with("/**") {
-        regex
-    } else {
-        regex + "/?"
+fn finished(one: &Definition) -> Result<(), String> {
+    match one.unused().first() {
+        _ if one.mentions("${") || one.mentions("#{") => {
+            Err("has a placeholder that nothing sets".into())
+        }
+        Some(name) => Err(format!("has an argument without a counterpart ({name})")),
+        None => Ok(()),
     }
 }
 
-/// The segments before the first that is not plain text.
-pub fn literal_start(pattern: &str) -> &str {
-    match pattern.find(['*', '?', '{']) {
-        Some(wildcard) => &pattern[..pattern[..wildcard].rfind('/').unwrap_or(0)],
-        None => pattern.trim_end_matches('/'),
-    }
+/// A valid pattern for at least the paths of one that may not be valid.
+fn surely_covering(pattern: &str) -> String {
+    let is_plain =
+        |segment: &&str| segment.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c));
+    pattern.split('/').take_while(is_plain).chain(["**"]).collect::<Vec<_>>().join("/")
 }

@@ -13,7 +13,7 @@ use std::path::{Path, PathBuf};
 pub use inputs::Inputs;
 pub use key::letters;
 pub use properties::{Properties, PropertyId};
-pub use scope::{Found, Scope};
+pub use scope::{Found, Scope, parse_duration};
 
 use self::{formats::Pair, properties::Document};
 use crate::document::Problem;

@@ -35,6 +35,15 @@ pub struct Scope<'a> {
     pub(super) letters: String,
 }
 
+/// Milliseconds, `5s` or `PT5S`.
+pub fn parse_duration(text: &str) -> Result<Duration, String> {
+    let iso = text.parse::<jiff::SignedDuration>().ok().and_then(|time| time.try_into().ok());
+    // Netflix and Gateway write "no limit" as a negative number.
+    let millis = text.parse::<i64>().ok().map(|n| Duration::from_millis(n.max(0) as u64));
+    let time = millis.or(iso).map_or_else(|| document::parse_duration(text), Ok)?;
+    Ok(time.min(document::MAX_DURATION))
+}
+
 impl Properties {
     pub fn root(&self) -> Scope<'_> {
         Scope { properties: self, letters: String::new() }
@@ -128,16 +137,8 @@ impl<'a> Scope<'a> {
         })
     }
 
-    /// Milliseconds, `5s` or `PT5S`.
     pub fn duration(&self, key: &str) -> Option<Found<Duration>> {
-        self.parsed(key, |text| {
-            let iso =
-                text.parse::<jiff::SignedDuration>().ok().and_then(|time| time.try_into().ok());
-            // Netflix and Gateway write "no limit" as a negative number.
-            let millis = text.parse::<i64>().ok().map(|n| Duration::from_millis(n.max(0) as u64));
-            let time = millis.or(iso).map_or_else(|| document::parse_duration(text), Ok)?;
-            Ok(time.min(document::MAX_DURATION))
-        })
+        self.parsed(key, parse_duration)
     }
 
     /// Items by index, or separated by commas. A key without a value is an empty list.
@@ -229,6 +230,41 @@ impl<'a> Scope<'a> {
                 self.properties.note(id, format_args!("it has no effect; {reason}"));
             }
         }
+    }
+
+    /// For what needs no action: all at or under `key` counts as read.
+    pub fn ignore(&self, key: &str) {
+        self.at(key).with_any("").for_each(|id| self.properties.get(id).is_read.set(true));
+    }
+
+    /// The same, for the keys here that have one of `parts` in them. Spaces separate those.
+    pub fn ignore_any(&self, parts: &str) {
+        self.with_any(parts).for_each(|id| self.properties.get(id).is_read.set(true));
+    }
+
+    pub fn note_any(&self, parts: &str, note: &str) {
+        self.with_any(parts).for_each(|id| self.properties.note(id, note));
+    }
+
+    fn with_any(&self, parts: &str) -> impl Iterator<Item = PropertyId> + use<'a> {
+        let parts: Vec<_> = parts.split(' ').map(|part| Key::parse(part).letters()).collect();
+        let has_part = move |rest: &[String]| {
+            let letters = Key(rest.into()).letters();
+            parts.iter().any(|part| letters.contains(part))
+        };
+        let all = self.properties.under(&self.letters).into_iter();
+        all.filter(move |(_, rest)| has_part(rest)).map(|(id, _)| id)
+    }
+
+    pub fn has_read(&self) -> bool {
+        self.with_any("").any(|id| self.properties.get(id).is_read.get())
+    }
+
+    /// The keys and values here that nothing has read, as they were written.
+    pub fn unread(&self) -> Vec<(String, String)> {
+        let all = self.with_any("").map(|id| self.properties.get(id));
+        let unread = all.filter(|property| !property.is_read.get());
+        unread.map(|property| (property.place.key.clone(), property.value.clone())).collect()
     }
 
     /// Gives all that is here one note, in place of one each.

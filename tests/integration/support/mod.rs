@@ -9,6 +9,7 @@ mod load;
 mod login;
 mod process;
 mod registry;
+mod spring;
 mod stream;
 mod tls;
 
@@ -33,6 +34,7 @@ pub use login::*;
 pub use process::*;
 pub use registry::*;
 pub use serde_json::{Value, json};
+pub use spring::*;
 pub use stream::*;
 pub use tls::*;
 pub use tokio::{

@@ -27,6 +27,7 @@
         <module>admin</module>
         <module>config-server</module>
         <module>eureka-server</module>
+        <module>gateway</module>
         <module>joiner</module>
         <module>member</module>
         <module>plain</module>

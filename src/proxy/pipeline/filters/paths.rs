@@ -51,9 +51,13 @@ impl Mount {
         };
         self.inner.insert_str(0, &rule.add_prefix);
         let slash = if path.is_empty() || path.starts_with('/') { "" } else { "/" };
-        let rewritten =
-            route::with_path(&format!("{}{slash}{path}", rule.add_prefix), &call.target);
-        call.target = rewritten.ok_or("the rewritten path is not valid")?;
+        let mut path = format!("{}{slash}{path}", rule.add_prefix);
+        if rule.merges_slashes {
+            let mut last = ' ';
+            path.retain(|next| (std::mem::replace(&mut last, next), next) != ('/', '/'));
+        }
+        call.target =
+            route::with_path(&path, &call.target).ok_or("the rewritten path is not valid")?;
         Ok(())
     }
 

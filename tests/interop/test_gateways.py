@@ -1,6 +1,6 @@
-"""Real Gateway and real Zuul are the judges: given one file, Outrigger does with a request what they do.
+"""Given one file, Outrigger must do with each request what real Gateway or real Zuul does.
 
-Each allowance here is a difference that docs/spring.md lists. GATEWAYS_SEED gives other files.
+Each allowance here is a difference that docs/gateways.md lists. GATEWAYS_SEED gives other files.
 """
 
 import json
@@ -77,11 +77,11 @@ def gateway_allowance(request, differing, ours):
         return "refused for Java code"
     if differing == {"status": (403, 404)} and "Access-Control-Request-Method" in request.headers:
         return "a preflight that no route takes"
-    if differing == {"status": (404, 403)} and "cross-origin" in ours.body:
-        return "refused for its origin, on a route with Java code"
     if differing.get("status") in [(500, 301), (500, 302)]:
         return "Gateway fails to change a redirect that it has sent"
-    if set(differing) <= {0, 1, 2, 3} and re.match("(/services)?/(%|[abAB];)", request.target):
+    if set(differing) <= {0, 1, 2, 3} and re.match(
+        r"(/services[^/]*)?/(%|[abAB];)|/services(;|/[ab]($|\?))", request.target
+    ):
         return "a located service's name, spelt otherwise"
     return None
 
@@ -103,7 +103,7 @@ def zuul_allowance(request, differing, ours):
         return "a path that climbs"
     if ours.status == 404 and re.search("/pay/[^/]+/$", as_zuul_sends_it(request.target)):
         return "an ignored path with a slash at its end"
-    if set(differing) <= {0, 1, 2, 3} and re.match(r"/api/($|\?)", ours.attempts[0][1]):
+    if set(differing) <= {0, 1, 2, 3} and re.match(r"/web/($|\?)", ours.attempts[0][1]):
         return "nothing but the prefix that is kept"
     return None
 
@@ -120,8 +120,8 @@ def test_zuul_is_the_judge(mesh, origins, flavour):
     origins.answer_headers[:] = dict.fromkeys(origins.answer_headers)
     settings = zuul_files.settings(random, flavour, origins.url("fixed"))
     addresses = start(mesh, origins, "sidecar", "Hoxton", settings, "--sidecar.port=1")
-    ready = Request("GET", "/api/docs/7/7", {})
+    ready = Request("GET", f"{settings['zuul.prefix']}/docs/7/7", {})
     eventually(lambda: origins.outcome(addresses[0], ready).attempts, pause=0.5)
-    requests = [zuul_files.request(random) for _ in range(REQUESTS)]
+    requests = [zuul_files.request(random, settings["zuul.prefix"]) for _ in range(REQUESTS)]
     counts = compare(origins, addresses, requests, zuul_allowance, as_zuul_sends_it)
     assert min(counts["served"], counts["stopped"]) > REQUESTS / 20

@@ -88,6 +88,8 @@ impl Route {
             }
             if let Some(reason) = &route.predicates.refusal {
                 filters::insert(&mut keys, json!({"deny": reason}), true);
+                // A preflight is allowed only for a call that the route is known to take.
+                keys["cors"] = json!("off");
             }
             route.rules.push(keys);
         }

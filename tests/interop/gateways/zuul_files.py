@@ -17,7 +17,8 @@ FLAVOURS = {
         "ribbon.retryableStatusCodes": "502,429",
     },
     "hidden": {
-        "zuul.prefix": "/api",
+        # Zuul would find the route /a in a kept /api, and cut it out there.
+        "zuul.prefix": "/web",
         "zuul.strip-prefix": False,
         "zuul.ignored-services": "b",
         "zuul.add-host-header": True,
@@ -53,12 +54,12 @@ def settings(random, flavour, fixed):
     return {**FLAVOURS[flavour], **patient, "zuul.routes": routes | {"own": own}}
 
 
-def request(random):
+def request(random, prefix):
     segments = [random.choice(FIRST), *random.choices(SECOND, k=random.choice([0, 1, 1, 2, 2, 3]))]
     segments = [spelt(random, segment) for segment in segments]
     if random.random() < 0.1:
         segments.insert(random.randrange(len(segments)), random.choice(["", "x/..", "x/%2e%2e"]))
-    prefix = random.choices(["/api", "/zuul/api", "", "/api/zuul"], [12, 6, 1, 1])[0]
+    prefix = random.choices([prefix, f"/zuul{prefix}", "", f"{prefix}/zuul"], [12, 6, 1, 1])[0]
     optional = {
         "X-A": "caller",
         "X-User": "root",

@@ -25,6 +25,7 @@ impl<'a> Verdict<'a> {
         let may_be_preflight = call.method == Method::OPTIONS && call.headers.contains_key(ORIGIN);
         let method = get(ACCESS_CONTROL_REQUEST_METHOD).filter(|_| may_be_preflight);
         let asked = method.map(|method| (method, get(ACCESS_CONTROL_REQUEST_HEADERS)));
+        let is_cross_origin = get(ORIGIN).is_some_and(|origin| !is_own(&origin, call));
         if rule.allow_origins.is_empty() && !(rule.is_strict && asked.is_some()) {
             return None;
         }
@@ -41,9 +42,9 @@ impl<'a> Verdict<'a> {
             }
             None => covers(&rule.allow_methods, call.method.as_str().as_bytes()),
         };
-        let origin = get(ORIGIN)
-            .filter(|origin| is_listed(origin) && (!rule.is_strict || is_within_lists()));
-        let is_cross_origin = get(ORIGIN).is_some_and(|origin| !is_own(&origin, call));
+        let origin = get(ORIGIN).filter(|origin| {
+            is_listed(origin) && (!rule.is_strict || (is_cross_origin && is_within_lists()))
+        });
         let any =
             (rule.is_strict && rule.allows_any_origin).then_some(HeaderValue::from_static("*"));
         Some(Self { rule, is_cross_origin, origin: origin.map(|own| any.unwrap_or(own)), asked })

@@ -74,6 +74,7 @@ fn spring(bytes: &[u8]) {
             waived: &[],
             environment: Vec::new(),
             is_given: &|_| false,
+            imports: None,
         });
     }
 }

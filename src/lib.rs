@@ -25,6 +25,7 @@ mod observe;
 mod proto;
 mod proxy;
 mod registry;
+mod remote_config;
 mod resilience;
 mod route;
 mod rules;

@@ -33,6 +33,10 @@ impl Secrets {
         Ok(Some(Self { file, last_good: Mutex::new(all).into() }))
     }
 
+    pub fn given(secret: String) -> Self {
+        Self { file: None, last_good: Mutex::new(vec![secret]).into() }
+    }
+
     /// The one to present.
     pub fn first(&self) -> String {
         self.current().into_iter().next().unwrap_or_default()

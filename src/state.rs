@@ -18,12 +18,19 @@ use crate::{
     proto::{self, SavedState},
 };
 
-const MAGIC: &str = "outrigger-state";
-const FORMAT: u32 = 1;
+const STATE: Kind = Kind { name: "state", magic: "outrigger-state", format: 1 };
 const MAX_BYTES: u64 = 256 << 20;
 /// The pause after a write, and again for each MiB of it.
 const PAUSE: Duration = Duration::from_millis(200);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(5);
+
+/// One of the directory's files. Its first line has the magic word, the format and a checksum.
+#[derive(Clone, Copy)]
+pub struct Kind {
+    pub name: &'static str,
+    pub magic: &'static str,
+    pub format: u32,
+}
 
 #[derive(Clone)]
 pub struct StateDir(PathBuf);
@@ -35,35 +42,41 @@ impl StateDir {
         Ok(Self(path.into()))
     }
 
-    /// What was saved. A file that cannot be used is reported and set aside.
+    /// What was saved.
     pub fn load(&self) -> SavedState {
-        let (path, mut bytes) = (self.0.join("state"), Vec::new());
-        let cause = match File::open(&path)
-            .and_then(|file| file.take(MAX_BYTES).read_to_end(&mut bytes))
-        {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => return SavedState::default(),
-            Err(error) => error.to_string(),
-            Ok(_) => match decode(&bytes) {
-                Ok(saved) => return saved,
-                Err(cause) => cause,
-            },
-        };
-        let aside = self.0.join("state.damaged");
+        let decode = |body: &[u8]| SavedState::decode(body).map_err(|error| error.to_string());
+        self.read(STATE, decode).unwrap_or_default()
+    }
+
+    /// A file that cannot be used is reported and set aside.
+    pub fn read<T>(&self, kind: Kind, decode: impl Fn(&[u8]) -> Result<T, String>) -> Option<T> {
+        let (path, mut bytes) = (self.0.join(kind.name), Vec::new());
+        let cause =
+            match File::open(&path).and_then(|file| file.take(MAX_BYTES).read_to_end(&mut bytes)) {
+                Err(error) if error.kind() == io::ErrorKind::NotFound => return None,
+                Err(error) => error.to_string(),
+                Ok(_) => match kind.unframe(&bytes).and_then(decode) {
+                    Ok(saved) => return Some(saved),
+                    Err(cause) => cause,
+                },
+            };
+        let aside = path.with_extension("damaged");
         let is_aside = fs::rename(&path, &aside).is_ok();
         let kept_as = if is_aside { aside } else { path }.display().to_string();
-        tracing::error!(cause, kept_as, "the state file is damaged; starting without it");
-        SavedState::default()
+        tracing::error!(cause, kept_as, "the {} file is damaged; starting without it", kind.name);
+        None
     }
 
     /// Saves each change, for ever. A write that fails leaves the last file as it was.
     pub async fn keep_saving(self, catalog: Arc<Catalog>) {
         let (mut changes, mut written, mut is_failing) = (catalog.changes(), 0, false);
         loop {
-            let bytes = encode(&capture(&catalog));
+            let bytes = capture(&catalog).encode_to_vec();
             let (digest, mut pause) = (xxh3_64(&bytes), PAUSE * (1 + (bytes.len() >> 20) as u32));
             if digest != written {
                 let directory = self.clone();
-                let result = tokio::task::spawn_blocking(move || directory.write(&bytes)).await;
+                let result =
+                    tokio::task::spawn_blocking(move || directory.write(STATE, &bytes)).await;
                 match result.unwrap_or_else(|error| Err(error.into())) {
                     Ok(()) => (written, is_failing) = (digest, false),
                     Err(error) => {
@@ -85,22 +98,23 @@ impl StateDir {
 
     /// For the end, when a change may still be waiting out its pause.
     pub fn save(&self, catalog: &Catalog) -> io::Result<()> {
-        self.write(&encode(&capture(catalog)))
+        self.write(STATE, &capture(catalog).encode_to_vec())
     }
 
     /// Only the owner can read it, since rules may hold credentials. The draft has a fixed name, so
     /// that sidecars killed in mid-write leave one at most.
-    fn write(&self, bytes: &[u8]) -> io::Result<()> {
+    pub fn write(&self, kind: Kind, body: &[u8]) -> io::Result<()> {
         use std::os::unix::fs::OpenOptionsExt;
         static WRITING: parking_lot::Mutex<()> = parking_lot::Mutex::new(());
-        let (_writing, draft) = (WRITING.lock(), self.0.join("state.new"));
+        let (_writing, path) = (WRITING.lock(), self.0.join(kind.name));
+        let draft = path.with_extension("new");
         let mut file =
             File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
         // On a full disk, half a file would only take the room that others need.
-        file.write_all(bytes)
+        file.write_all(&kind.frame(body))
             .and_then(|()| file.sync_all())
             .inspect_err(|_| drop(fs::remove_file(&draft)))?;
-        fs::rename(draft, self.0.join("state"))
+        fs::rename(draft, path)
     }
 }
 
@@ -133,24 +147,24 @@ fn capture(catalog: &Catalog) -> SavedState {
     saved
 }
 
-fn encode(saved: &SavedState) -> Vec<u8> {
-    let body = saved.encode_to_vec();
-    [format!("{MAGIC} {FORMAT} {:016x}\n", xxh3_64(&body)).into_bytes(), body].concat()
-}
+impl Kind {
+    fn frame(self, body: &[u8]) -> Vec<u8> {
+        let head = format!("{} {} {:016x}\n", self.magic, self.format, xxh3_64(body));
+        [head.as_bytes(), body].concat()
+    }
 
-fn decode(bytes: &[u8]) -> Result<SavedState, String> {
-    let mut parts = bytes.splitn(2, |byte| *byte == b'\n');
-    let head = String::from_utf8_lossy(parts.next().unwrap_or_default());
-    let (head, body): (Vec<_>, _) =
-        (head.split(' ').take(4).collect(), parts.next().unwrap_or_default());
-    match head[..] {
-        [MAGIC, format, ..] if format.parse() != Ok(FORMAT) => {
-            Err(format!("it has format {format:.10}, and this release reads {FORMAT}"))
+    fn unframe(self, bytes: &[u8]) -> Result<&[u8], String> {
+        let mut parts = bytes.splitn(2, |byte| *byte == b'\n');
+        let head = String::from_utf8_lossy(parts.next().unwrap_or_default());
+        let (head, body): (Vec<_>, _) =
+            (head.split(' ').take(4).collect(), parts.next().unwrap_or_default());
+        match head[..] {
+            [magic, ..] if magic != self.magic => Err(format!("it is no {} file", self.name)),
+            [_, format, ..] if format.parse() != Ok(self.format) => {
+                Err(format!("it has format {format:.10}, and this release reads {}", self.format))
+            }
+            [_, _, checksum] if checksum == format!("{:016x}", xxh3_64(body)) => Ok(body),
+            _ => Err("its checksum does not match".into()),
         }
-        [MAGIC, _, checksum] if checksum == format!("{:016x}", xxh3_64(body)) => {
-            SavedState::decode(body).map_err(|error| error.to_string())
-        }
-        [MAGIC, ..] => Err("its checksum does not match".into()),
-        _ => Err("it is no state file".into()),
     }
 }

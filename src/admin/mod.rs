@@ -1,5 +1,6 @@
 //! The HTTP APIs of a sidecar and of a control plane.
 
+mod app_config;
 mod app_status;
 mod control;
 mod dashboard;

@@ -9,7 +9,7 @@ use axum::{
 use http::StatusCode;
 use serde_json::{Value, json};
 
-use super::{Sidecar, app_status, explain, exposition, pretty, problem, spring, tap};
+use super::{Sidecar, app_config, app_status, explain, exposition, pretty, problem, spring, tap};
 use crate::{catalog::view, model::ServiceName};
 
 impl Sidecar {
@@ -35,6 +35,7 @@ impl Sidecar {
             .route("/explain", post(explain::answer))
             .route("/tap", get(tap))
             .merge(app_status::routes())
+            .merge(app_config::routes())
             .with_state(self.clone())
             .merge(self.status_routes())
     }
@@ -55,6 +56,8 @@ async fn metrics(State(sidecar): State<Sidecar>) -> Response {
 async fn ready(State(sidecar): State<Sidecar>) -> (StatusCode, &'static str) {
     if sidecar.app_status.facts().is_draining() {
         (StatusCode::SERVICE_UNAVAILABLE, "draining\n")
+    } else if sidecar.app_config.as_ref().is_some_and(|config| !config.facts.borrow().has_tried) {
+        (StatusCode::SERVICE_UNAVAILABLE, "waiting for the app's settings\n")
     } else if sidecar.catalog.is_ready() {
         (StatusCode::OK, "ready\n")
     } else {
@@ -83,6 +86,7 @@ async fn status(State(sidecar): State<Sidecar>) -> Response {
     });
     pretty(&json!({
         "app": app,
+        "app_config": sidecar.app_config.as_ref().map(app_config::show),
         "inbound": view::inbound(&snapshot),
         "streamed": snapshot.streamed,
         "control_error": *sidecar.control_error.lock(),

@@ -9,6 +9,7 @@ use crate::{
     catalog::Catalog,
     lifecycle::AppStatus,
     observe::{Observers, ProcessMetrics},
+    remote_config::AppConfig,
 };
 
 #[derive(Clone)]
@@ -19,6 +20,7 @@ pub struct Sidecar {
     /// That of `--listen`.
     pub proxy_port: u16,
     pub app_status: AppStatus,
+    pub app_config: Option<AppConfig>,
     /// Cancelled by `/quit`.
     pub quit: CancellationToken,
     pub info: Arc<Value>,

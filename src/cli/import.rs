@@ -9,8 +9,13 @@ use std::{
 use clap::{ArgAction, Args, CommandFactory, ValueEnum};
 use serde_json::{Map, Value, json};
 
-use super::{Ended, settings};
-use crate::{document, rules};
+use super::{Ended, run::SpringFiles, settings, values};
+use crate::{
+    document,
+    remote_config::{OWN_COPY, Reading, Round},
+    rules,
+    spring::imports::Imports,
+};
 
 #[derive(Args)]
 pub struct Settings {
@@ -23,6 +28,9 @@ pub struct Settings {
     /// Convert Gateway's routes without these filters or predicates, for which they refuse otherwise
     #[arg(long, value_name = "NAMES", value_delimiter = ',')]
     spring_waive: Vec<String>,
+    /// Whether to read what the files import, from other files and from servers
+    #[arg(long, value_name = "BOOL", default_value = "true", action = ArgAction::Set, value_parser = values::boolean)]
+    spring_imports: bool,
     /// Print one part alone; the rules are then a file for --rules
     #[arg(long, value_name = "PART", ignore_case = true)]
     only: Option<Part>,
@@ -34,16 +42,21 @@ enum Part {
     Rules,
 }
 
-pub fn run<Cli: CommandFactory>(given: &Settings) -> Ended {
-    let converted =
-        settings::from_spring(&given.files, &given.spring_profiles, &given.spring_waive, &|_| {
-            false
-        })?;
+pub async fn run<Cli: CommandFactory>(given: Settings) -> Ended {
+    let mut files = SpringFiles::new(Vec::new())?;
+    let own = &mut files.settings;
+    (own.spring_config, own.spring_profiles) = (given.files, given.spring_profiles);
+    (own.spring_imports, own.spring_waive) = (given.spring_imports, given.spring_waive);
+    let (mut reader, convert) = (files.reader(OWN_COPY)?, |all: &Imports<'_>| files.convert(all));
+    let Reading { value, failures } = reader.read(Round::All, &convert).await;
+    for failure in &failures {
+        writeln!(io::stderr(), "note: {failure}; its settings are missing from the output")?;
+    }
+    let (converted, _) = value?;
     let command = Cli::command();
     let run = command.find_subcommand("run").ok_or("there is no run command")?;
     let mut keys = Map::new();
     for flag in run.get_arguments() {
-        settings::spring_words(flag, &converted.flags)?;
         let key = settings::key(flag);
         let values: Vec<_> =
             converted.flags.iter().filter(|one| one.name == key).map(|one| &*one.value).collect();
@@ -71,6 +84,10 @@ pub fn run<Cli: CommandFactory>(given: &Settings) -> Ended {
     write!(io::stdout(), "{}", document::to_yaml(&printed))?;
     for note in &converted.notes {
         writeln!(io::stderr(), "note: {note}")?;
+    }
+    if reader.has_sources() {
+        let text = "the output does not follow the remote settings; --app-config does, for the app";
+        writeln!(io::stderr(), "note: {text}")?;
     }
     Ok(ExitCode::SUCCESS)
 }

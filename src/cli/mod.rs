@@ -141,7 +141,7 @@ pub fn main() -> ExitCode {
         Command::Inject(settings) => inject::inject::<Cli>(settings),
         Command::Webhook(settings) => block_on(webhook::run::<Cli>(*settings)),
         Command::Intercept(settings) => intercept::run(settings),
-        Command::Import(settings) => import::run::<Cli>(&settings),
+        Command::Import(settings) => block_on(import::run::<Cli>(settings)),
         Command::BecomeApp { descriptors, program, arguments } => {
             let error = lifecycle::become_app(&program, &arguments, descriptors);
             let _ = writeln!(io::stderr(), "error: cannot run {program:?}: {error}");

@@ -1,7 +1,8 @@
-//! Flags from four places: the command line, the environment, `--config` and `--spring-config`.
+//! Flags from three places: the command line, the environment and `--config`.
 //!
-//! What the last three give is checked one value at a time, so that an error names its source, and
-//! is then added to the command line. So a flag is declared once, and works in all of them.
+//! What the last two give is checked one value at a time, so that an error names its source, and
+//! is then added to the command line. So a flag is declared once, and works in all of them. Those
+//! from Spring's files are added in the same way, once `run` can fetch what they import.
 
 use std::{
     collections::HashMap,
@@ -18,51 +19,50 @@ use clap::{
 
 use crate::{
     document::{self, Content, Node, Problem},
-    proto, rules,
-    spring::{self, Converted},
+    proto, rules, spring,
 };
 
 const CONFIG: &str = "config";
 const RULES: &str = "rules";
 const SPRING_CONFIG: &str = "spring_config";
 
-/// What the files of settings hold beside flags.
+/// What a command needs beside its flags' values.
 #[derive(Default)]
 pub struct Carried {
+    /// Those within `--config`.
     pub rules: Option<proto::Rules>,
-    /// For the log, once there is one.
-    pub notes: Vec<Problem>,
+    /// All that follow the command's name, from all three places.
+    pub words: Vec<OsString>,
 }
-
-/// Gives the words for flags that the matches lack.
-type Source = fn(&[&Arg], &ArgMatches, &mut Carried) -> Result<Vec<String>, Problem>;
 
 /// Exits with code 2 on a bad setting.
 pub fn parse<P: Parser>() -> (P, Carried) {
     let (mut command, mut carried) = (P::command(), Carried::default());
     let mut words: Vec<OsString> = env::args_os().collect();
-    for source in [from_environment_and_file as Source, from_spring_config] {
-        let matches = command.try_get_matches_from_mut(&words).unwrap_or_else(|error| error.exit());
-        if let Some((name, given)) = matches.subcommand()
-            && let Some(subcommand) = command.find_subcommand(name).filter(|one| !one.is_hide_set())
-            && let Some(position) = words.iter().skip(1).position(|word| word == name)
-        {
-            let more =
-                source(&flags_of(subcommand), given, &mut carried).unwrap_or_else(|problem| {
-                    clap::Error::raw(ErrorKind::InvalidValue, format!("{problem}\n")).exit()
-                });
-            words.splice(position + 2..position + 2, more.into_iter().map(OsString::from));
-        }
+    let matches = command.try_get_matches_from_mut(&words).unwrap_or_else(|error| error.exit());
+    if let Some((name, given)) = matches.subcommand()
+        && let Some(subcommand) = command.find_subcommand(name).filter(|one| !one.is_hide_set())
+        && let Some(position) = words.iter().skip(1).position(|word| word == name)
+    {
+        let more = from_environment_and_file(&flags_of(subcommand), given, &mut carried)
+            .unwrap_or_else(|problem| exit_on(&problem));
+        words.splice(position + 2..position + 2, more.into_iter().map(OsString::from));
+        carried.words = words[position + 2..].into();
     }
     (P::parse_from(words), carried)
 }
 
-fn flags_of(command: &Command) -> Vec<&Arg> {
+/// Exits with code 2, as for any bad setting.
+pub fn exit_on(problem: &Problem) -> ! {
+    clap::Error::raw(ErrorKind::InvalidValue, format!("{problem}\n")).exit()
+}
+
+pub fn flags_of(command: &Command) -> Vec<&Arg> {
     let flags = command.get_arguments().filter(|arg| arg.get_long().is_some());
     flags.filter(|flag| flag.get_action().takes_values()).collect()
 }
 
-fn is_given(matches: &ArgMatches, id: &str) -> bool {
+pub fn is_given(matches: &ArgMatches, id: &str) -> bool {
     matches.value_source(id) == Some(ValueSource::CommandLine)
 }
 
@@ -88,47 +88,6 @@ fn from_environment_and_file(
         }
     }
     Ok(words)
-}
-
-/// Spring's pairs come before those that are given, and so are added to.
-fn from_spring_config(
-    flags: &[&Arg],
-    given: &ArgMatches,
-    carried: &mut Carried,
-) -> Result<Vec<String>, Problem> {
-    let Ok(Some(paths)) = given.try_get_many::<PathBuf>(SPRING_CONFIG) else {
-        return Ok(Vec::new());
-    };
-    let profiles: Vec<String> =
-        given.get_many("spring_profiles").into_iter().flatten().cloned().collect();
-    let waived: Vec<String> =
-        given.get_many("spring_waive").into_iter().flatten().cloned().collect();
-    let Converted { flags: found, rules, notes, .. } =
-        from_spring(&paths.cloned().collect::<Vec<_>>(), &profiles, &waived, &|id| {
-            is_given(given, id)
-        })?;
-    carried.rules = Some(rules::overlay(&rules, &carried.rules.take().unwrap_or_default()));
-    carried.notes = notes;
-    let open =
-        flags.iter().filter(|flag| takes_pairs(flag) || !is_given(given, flag.get_id().as_str()));
-    Ok(open.map(|flag| spring_words(flag, &found)).collect::<Result<Vec<_>, _>>()?.concat())
-}
-
-pub fn from_spring(
-    paths: &[PathBuf],
-    profiles: &[String],
-    waived: &[String],
-    is_given: &dyn Fn(&str) -> bool,
-) -> Result<Converted, Problem> {
-    let text =
-        |(name, value): (OsString, OsString)| name.into_string().ok().zip(value.into_string().ok());
-    spring::convert(&spring::Inputs {
-        paths,
-        profiles,
-        waived,
-        environment: env::vars_os().filter_map(text).collect(),
-        is_given,
-    })
 }
 
 pub fn spring_words(flag: &Arg, found: &[spring::Flag]) -> Result<Vec<String>, Problem> {

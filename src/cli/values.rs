@@ -199,17 +199,6 @@ pub fn control_url(text: &str) -> Result<WebUrl, String> {
     if text.contains("://") { text.parse() } else { format!("http://{}", text.trim()).parse() }
 }
 
-/// The scheme may be left out, and then the port too.
-pub fn server_url(text: &str, usual_port: u16) -> Result<WebUrl, String> {
-    let mut url = control_url(text)?;
-    let authority = text.trim().split('/').next().and_then(|start| start.rsplit('@').next());
-    if !text.contains("://") && authority.is_some_and(|one| Address::split(one).1.is_none()) {
-        url.dial.address =
-            Address::new(url.dial.address.host(), usual_port).map_err(|e| e.to_string())?;
-    }
-    Ok(url)
-}
-
 /// A name of something in a registry.
 pub fn word(text: &str) -> Result<String, String> {
     let word = text.trim();

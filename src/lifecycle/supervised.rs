@@ -30,12 +30,12 @@ impl Supervised {
     /// Starts `command` by way of [`become_app`], with these variables added.
     pub fn start(
         command: &[OsString],
-        variables: &[(&str, String)],
+        variables: impl Iterator<Item = (String, String)>,
         descriptors: Option<u64>,
     ) -> io::Result<Self> {
         let mut shim = Command::new(env::current_exe()?);
         shim.arg("become-app").args(descriptors.map(|limit| format!("--descriptors={limit}")));
-        shim.arg("--").args(command).envs(variables.iter().cloned());
+        shim.arg("--").args(command).envs(variables);
         // Outside the terminal's own group, a read from it would stop the app.
         if io::stdin().is_terminal() {
             shim.stdin(Stdio::null());
@@ -50,9 +50,14 @@ impl Supervised {
         loop {
             tokio::select! {
                 code = self.0.exit_code() => return tracing::warn!(code, "the app has exited"),
-                signal = signals.next() => self.0.signal_leader(signal),
+                signal = signals.next() => self.signal(signal),
             }
         }
+    }
+
+    /// Only its first process gets it.
+    pub fn signal(&self, signal: Signal) {
+        self.0.signal_leader(signal);
     }
 
     pub async fn exit_code(&self) -> u8 {

@@ -19,6 +19,20 @@ pub struct WebUrl {
 }
 
 impl WebUrl {
+    /// The scheme may be left out, and then the port too.
+    pub fn of_server(text: &str, usual_port: u16) -> Result<Self, String> {
+        if text.contains("://") {
+            return text.parse();
+        }
+        let mut url: Self = format!("http://{}", text.trim()).parse()?;
+        let authority = text.trim().split('/').next().and_then(|start| start.rsplit('@').next());
+        if authority.is_some_and(|one| Address::split(one).1.is_none()) {
+            url.dial.address =
+                Address::new(url.dial.address.host(), usual_port).map_err(|e| e.to_string())?;
+        }
+        Ok(url)
+    }
+
     /// `USER:PASSWORD`, if the URL had them.
     pub fn login(&self) -> Option<String> {
         let encoded = self.authorization.as_ref()?.as_bytes().strip_prefix(b"Basic ")?;

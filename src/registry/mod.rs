@@ -40,6 +40,13 @@ pub struct Listing {
     pub accounted: HashSet<Box<str>>,
 }
 
+/// What a registry keeps for its clients' configuration, and the version to watch it from.
+#[derive(Default)]
+pub struct Versioned<T> {
+    pub content: T,
+    pub version: String,
+}
+
 pub enum Fetched {
     Changed(Listing),
     Unchanged,

@@ -7,6 +7,7 @@ mod client;
 mod feign;
 mod gateway;
 mod hystrix;
+mod imported;
 mod instance;
 mod loadbalancer;
 mod native;
@@ -21,8 +22,11 @@ mod zuul;
 #[cfg(test)]
 mod tests;
 
+pub use imported::{convert_imported, redact, registry_flags};
 pub use native::Flag;
-pub use read::Inputs;
+pub use read::{
+    AppSettings, CIPHER, Format, Inputs, Location, Pair, app_settings, flatten, imports, push,
+};
 
 use self::native::Native;
 use crate::{document::Problem, proto};

@@ -4,10 +4,8 @@ use std::{collections::HashMap, path::Path, time::Duration};
 
 use serde_json::{Value, json};
 
-use super::{
-    own,
-    read::{Found, Properties, PropertyId},
-};
+pub use super::own::on_this_host;
+use super::read::{Found, Properties, PropertyId};
 use crate::{
     document::{Node, Problem, join_keys},
     model::ServiceName,
@@ -68,11 +66,6 @@ pub fn endpoint(url: &str) -> Result<(String, String), String> {
             .parse()?;
     let scheme = if dial.tls.is_some() { "https://" } else { "" };
     Ok((format!("{scheme}{}", dial.address), path.trim_end_matches('/').into()))
-}
-
-/// For a URL that the sidecar itself calls.
-pub fn on_this_host(url: &str) -> String {
-    url.replace(own::IP, "localhost").replace(own::HOST_NAME, "localhost")
 }
 
 pub fn time(found: Found<Duration>) -> Found<String> {

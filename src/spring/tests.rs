@@ -47,6 +47,7 @@ fn try_files(files: &[(&str, &[u8])], variables: &[(&str, &str)]) -> Result<Made
             .map(|(name, value)| ((*name).into(), (*value).into()))
             .collect(),
         is_given: &|_| false,
+        imports: None,
     });
     let Converted { flags, rules, notes, .. } = converted.map_err(shown)?;
     Ok(Made {
@@ -128,7 +129,10 @@ fn what_cannot_be_resolved_is_refused_where_it_is_used() {
             "application.yml:2: server.port: its placeholders refer",
         ),
         ("spring.application.name: '{cipher}abc'", "it is encrypted"),
-        ("spring:\n  application:\n    name: @project.name@", "application.yml:3: Maven fills in"),
+        (
+            "spring:\n  application:\n    name: @project.name@",
+            "3: spring.application.name: Maven fills",
+        ),
         (
             "ribbon:\n  MaxAutoRetries: few",
             r#"application.yml:2: ribbon.MaxAutoRetries: expected a number"#,

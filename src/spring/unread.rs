@@ -130,6 +130,7 @@ pub fn report(root: &Scope<'_>) {
     for (start, parts) in NO_ACTION {
         root.at(start).ignore_any(parts);
     }
+    root.dismiss("spring.config.import", "--spring-imports is false");
     for family in SECURITY {
         // The environment has such names for other reasons.
         let is_meant = |id: &_| {

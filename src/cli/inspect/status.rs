@@ -94,6 +94,7 @@ async fn fetch(settings: &Settings) -> Result<Value, String> {
 fn render(status: &Value, with_history: bool) -> String {
     let mut out = format!("App        {}\nInstances  {}\n", app(&status["app"]), freshness(status));
     out.extend(inbound(&status["inbound"]).map(|line| format!("Inbound    {line}\n")));
+    out.extend(app_config(&status["app_config"]).map(|line| format!("Config     {line}\n")));
     if status["control_error"].is_string() {
         out += &format!("Control    NO STREAM: {}\n", plain(&status["control_error"]));
     }
@@ -182,6 +183,33 @@ fn inbound(inbound: &Value) -> Option<String> {
     let causes: Vec<_> =
         pairs(&inbound["handovers"]).map(|(cause, count)| format!("{count} {cause}")).collect();
     line.extend((!causes.is_empty()).then(|| format!("; handed over: {}", causes.join(", "))));
+    Some(line)
+}
+
+fn app_config(config: &Value) -> Option<String> {
+    let sources = config["sources"].as_array()?;
+    let mut line = match config["keys"].as_u64() {
+        Some(keys) => format!("{keys} keys"),
+        None => "none yet".into(),
+    };
+    line += &match &sources[..] {
+        [] => String::new(),
+        [only] => format!(" from {}", plain(only)),
+        [first, others @ ..] => format!(" from {} and {} more", plain(first), others.len()),
+    };
+    if config["error"].is_string() {
+        line.extend(config["age_seconds"].as_u64().map(|age| format!(", as of {age} s ago")));
+        line += &format!("; the latest fetch FAILED: {}", plain(&config["error"]));
+    }
+    for (key, title) in
+        [("unresolved", "with an unfilled placeholder"), ("encrypted", "left out as encrypted")]
+    {
+        let keys: Vec<_> = items(&config[key]).map(plain).collect();
+        line.extend((!keys.is_empty()).then(|| format!("; {title}: {}", keys.join(", "))));
+    }
+    if config["needs_restart"] == true {
+        line += "; the sidecar's own settings have changed, and apply after a restart";
+    }
     Some(line)
 }
 

@@ -6,6 +6,7 @@ use clap::Args;
 
 use crate::{
     cli::values::{self, Unechoed},
+    document::Problem,
     net::WebUrl,
     registry::consul::{Agent, USUAL_PORT},
     secrets::Secrets,
@@ -16,8 +17,8 @@ use crate::{
 #[command(next_help_heading = "Consul")]
 pub struct ConsulFlags {
     /// The Consul agent, such as localhost:8500
-    #[arg(long, value_name = "URL", value_parser = Unechoed(|text| values::server_url(text, USUAL_PORT)))]
-    consul: Option<WebUrl>,
+    #[arg(long, value_name = "URL", value_parser = Unechoed(|text| WebUrl::of_server(text, USUAL_PORT)))]
+    pub consul: Option<WebUrl>,
     /// An ACL token [default: CONSUL_HTTP_TOKEN]
     #[arg(long, value_name = "TOKEN", value_parser = Unechoed(values::token))]
     consul_token: Option<String>,
@@ -41,9 +42,12 @@ pub struct ConsulRecord {
 impl ConsulFlags {
     pub fn agent(&self, trust: &Trust) -> Result<Option<Agent>, Box<dyn Error>> {
         let Some(url) = &self.consul else { return Ok(None) };
+        Ok(Some(Agent { url: url.trusting(trust), token: self.token()? }))
+    }
+
+    pub fn token(&self) -> Result<Option<Secrets>, Problem> {
         let usual = env::var("CONSUL_HTTP_TOKEN").ok().and_then(|text| values::token(&text).ok());
         let token = Secrets::new(self.consul_token.as_ref(), self.consul_token_file.as_ref())?;
-        let token = token.or(Secrets::new(usual.as_ref(), None)?);
-        Ok(Some(Agent { url: url.trusting(trust), token }))
+        Ok(token.or(usual.map(Secrets::given)))
     }
 }

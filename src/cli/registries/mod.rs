@@ -15,7 +15,9 @@ pub use self::{consul::ConsulRecord, nacos::NacosRecord};
 use super::values::{self, Switch};
 use crate::{
     model::{Address, BackEnd},
+    net::WebUrl,
     registry::{self, Combine, Feed, Feeds, dns, kubernetes},
+    remote_config::{Defaults, Registry},
     tls::{Store, Trust},
 };
 
@@ -125,6 +127,47 @@ impl RegistryFlags {
         }
         let feeds = Feeds::new(all, others.combine, others.registry_order.clone());
         Ok((Registries { eureka, nacos, consul, zookeeper }, feeds))
+    }
+
+    pub fn names_any(&self) -> bool {
+        let Self { eureka, nacos, consul, zookeeper, others } = self;
+        eureka.names_any()
+            || !nacos.nacos.is_empty()
+            || consul.consul.is_some()
+            || !zookeeper.zookeeper.is_empty()
+            || others.kubernetes
+            || !others.kubernetes_namespaces.is_empty()
+    }
+
+    /// The one in which to look for a Config Server.
+    pub fn first(&self, zone: Option<&str>) -> Result<Registry, Box<dyn Error>> {
+        let trust = self.others.trust()?;
+        let default = Some(registry::eureka::DEFAULT_URL).filter(|_| !self.names_any());
+        let eureka = self.eureka.cluster(zone, default)?.map(Registry::Eureka);
+        let nacos = self.nacos.cluster(&trust)?.map(Registry::Nacos);
+        let consul = self.consul.agent(&trust)?.map(Registry::Consul);
+        Ok(eureka.or(nacos).or(consul).ok_or("it is looked for only in Eureka, Nacos or Consul")?)
+    }
+
+    pub fn for_remote_config(&self) -> Result<Defaults, Box<dyn Error>> {
+        let on_this_host = |port| WebUrl::of_server("localhost", port);
+        let mut nacos_servers = self.nacos.nacos.clone();
+        if nacos_servers.is_empty() {
+            nacos_servers.push(on_this_host(registry::nacos::USUAL_PORT)?);
+        }
+        Ok(Defaults {
+            nacos_servers,
+            nacos_port_offset: self.nacos.nacos_port_offset,
+            nacos_login: self.nacos.login()?,
+            nacos_namespace: self.nacos.nacos_namespace.clone(),
+            consul: self
+                .consul
+                .consul
+                .clone()
+                .unwrap_or(on_this_host(registry::consul::USUAL_PORT)?),
+            consul_token: self.consul.token()?,
+            trust: self.others.trust()?,
+        })
     }
 }
 

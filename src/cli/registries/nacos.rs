@@ -6,6 +6,7 @@ use clap::Args;
 
 use crate::{
     cli::values::{self, Switch, Unechoed},
+    document::Problem,
     net::WebUrl,
     registry::nacos::{Cluster, USUAL_PORT},
     secrets::Secrets,
@@ -16,14 +17,14 @@ use crate::{
 #[command(next_help_heading = "Nacos")]
 pub struct NacosFlags {
     /// Nacos servers, separated by commas, such as nacos:8848
-    #[arg(long, value_name = "URLS", value_delimiter = ',', value_parser = Unechoed(|text| values::server_url(text, USUAL_PORT)))]
-    nacos: Vec<WebUrl>,
+    #[arg(long, value_name = "URLS", value_delimiter = ',', value_parser = Unechoed(|text| WebUrl::of_server(text, USUAL_PORT)))]
+    pub nacos: Vec<WebUrl>,
     /// How far their gRPC port is above that one
     #[arg(long, value_name = "N", default_value = "1000", allow_negative_numbers = true)]
-    nacos_port_offset: i32,
+    pub nacos_port_offset: i32,
     /// The namespace's id
     #[arg(long, value_name = "ID", default_value = "public", value_parser = values::word)]
-    nacos_namespace: String,
+    pub nacos_namespace: String,
     /// The group to register and discover in
     #[arg(long, value_name = "NAME", default_value = "DEFAULT_GROUP", value_parser = values::word)]
     nacos_group: String,
@@ -51,19 +52,19 @@ impl NacosFlags {
         if self.nacos.is_empty() {
             return Ok(None);
         }
-        let in_url =
-            self.nacos.iter().find_map(WebUrl::login).filter(|_| self.nacos_auth_file.is_none());
-        let login = Secrets::new(
-            self.nacos_auth.as_ref().or(in_url.as_ref()),
-            self.nacos_auth_file.as_ref(),
-        )?;
         let servers: Vec<_> = self.nacos.iter().map(|url| url.trusting(trust)).collect();
         Ok(Some(Cluster::new(
             &servers,
             self.nacos_port_offset,
-            login,
+            self.login()?,
             &self.nacos_namespace,
             &self.nacos_group,
         )))
+    }
+
+    pub fn login(&self) -> Result<Option<Secrets>, Problem> {
+        let in_url =
+            self.nacos.iter().find_map(WebUrl::login).filter(|_| self.nacos_auth_file.is_none());
+        Secrets::new(self.nacos_auth.as_ref().or(in_url.as_ref()), self.nacos_auth_file.as_ref())
     }
 }

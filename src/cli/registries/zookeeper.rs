@@ -16,7 +16,7 @@ use crate::{
 pub struct ZooKeeperFlags {
     /// ZooKeeper servers, separated by commas; the last may end in a /chroot
     #[arg(long, value_name = "HOST:PORT", value_delimiter = ',', value_parser = Unechoed(server))]
-    zookeeper: Vec<(Address, String)>,
+    pub zookeeper: Vec<(Address, String)>,
     /// The node that services are under
     #[arg(long, value_name = "PATH", default_value = "/services", value_parser = path)]
     zookeeper_root: String,

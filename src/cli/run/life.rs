@@ -10,7 +10,7 @@ use std::{
 use rustix::process::Signal;
 use tokio::time::timeout;
 
-use super::{Ended, Settings, enrolment::Enrolled};
+use super::{Ended, Settings, app_config, enrolment::Enrolled};
 use crate::{
     admin::Sidecar,
     catalog::Availability,
@@ -18,6 +18,7 @@ use crate::{
     model::BackEnd,
     observe::Handover,
     proxy::Proxy,
+    remote_config::Facts,
     state::StateDir,
 };
 
@@ -54,9 +55,18 @@ impl Life<'_> {
                     passed_on.next().await;
                 }
             };
-            tokio::select! { () = catalog.until_ready() => {}, () = discard => {} }
-            let started = Supervised::start(command, variables, descriptors)?;
-            app.insert(started).exited(&mut passed_on).await;
+            let ready = async {
+                catalog.until_ready().await;
+                self.first_settings().await
+            };
+            let first = tokio::select! { first = ready => first, () = discard => None };
+            let given = first.iter().filter(|_| self.settings.app_config.app_config_env);
+            let given =
+                given.flat_map(|facts| &facts.settings).flat_map(|all| app_config::variables(all));
+            let own = variables.iter().map(|(name, value)| ((*name).into(), value.clone()));
+            let app = &*app.insert(Supervised::start(command, given.chain(own), descriptors)?);
+            let revision = first.map_or(0, |facts| facts.revision);
+            tokio::select! { () = app.exited(&mut passed_on) => {}, () = self.tell_of_changes(app, revision) => {} }
             Ok::<_, Box<dyn Error>>(())
         };
         let (signal, failure) = tokio::select! {
@@ -85,6 +95,28 @@ impl Life<'_> {
                 tracing::warn!("a second signal; stopping at once");
                 Ok(ExitCode::from(128 + second.as_raw() as u8))
             }
+        }
+    }
+
+    /// Waits for the app's first settings, if a flag says that it needs them.
+    async fn first_settings(&self) -> Option<Facts> {
+        let config =
+            self.sidecar.app_config.as_ref().filter(|_| self.settings.app_config.are_needed())?;
+        if config.until(|facts| facts.has_tried).await.revision == 0 {
+            tracing::info!("the app starts once there is a first copy of its settings");
+        }
+        Some(config.until(|facts| facts.revision > 0).await)
+    }
+
+    /// For ever. The app has the settings of `revision`.
+    async fn tell_of_changes(&self, app: &Supervised, mut revision: u64) {
+        let wanted =
+            self.sidecar.app_config.as_ref().zip(self.settings.app_config.app_config_signal);
+        let Some((config, signal)) = wanted else { return pending().await };
+        loop {
+            revision = config.until(|facts| facts.revision > revision).await.revision;
+            tracing::info!(signal = signal.as_raw(), "telling the app of its new settings");
+            app.signal(signal);
         }
     }
 

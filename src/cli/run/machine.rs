@@ -15,15 +15,19 @@ pub struct Machine {
 }
 
 impl Machine {
-    pub async fn find(settings: &Settings, registries: &Registries) -> Self {
+    pub async fn own_address(settings: &Settings, registries: &Registries) -> OwnAddress {
         let choice = Choice {
             networks: settings.advertise_network.iter().flat_map(|list| list.0.clone()).collect(),
             ignored: settings.ignore_interface.iter().flat_map(|list| list.0.clone()).collect(),
         };
-        let address = match settings.advertise_ip {
+        match settings.advertise_ip {
             Some(ip) => OwnAddress(ip),
             None => OwnAddress::choose(&choice, registries.nearest().await).await,
-        };
+        }
+    }
+
+    pub async fn find(settings: &Settings, registries: &Registries) -> Self {
+        let address = Self::own_address(settings, registries).await;
         let texts = [
             &settings.instance_id,
             &settings.home_page,

@@ -1,6 +1,8 @@
 //! `outrigger run`: putting a sidecar together.
 
 mod app;
+mod app_config;
+mod app_config_flags;
 mod enrolment;
 mod identity;
 mod identity_flags;
@@ -12,18 +14,22 @@ mod leases;
 mod life;
 mod machine;
 mod observing;
+mod own_config;
 mod probe;
 mod record;
 mod settings;
 mod sources;
+mod spring_files;
 
 use std::{
     io,
     net::{SocketAddr, UdpSocket},
+    process::ExitCode,
     sync::Arc,
 };
 
 pub use settings::{EXAMPLES, Settings};
+pub use spring_files::SpringFiles;
 use tokio_util::sync::CancellationToken;
 
 use self::{app::Describer, enrolment::Enrolment, life::Life, machine::Machine};
@@ -47,10 +53,21 @@ use crate::{
     rules,
 };
 
-pub async fn run(settings: Settings, carried: Carried) -> Ended {
+pub async fn run(mut settings: Settings, mut carried: Carried) -> Ended {
     settings.common.start();
-    carried.notes.iter().for_each(|note| tracing::warn!("{note}"));
-    let signals = Signals::new()?;
+    let mut signals = Signals::new()?;
+    let (files, mut own_reader, mut converted) = (SpringFiles::new(carried.words)?, None, None);
+    if !settings.spring_config.is_empty() {
+        let own = tokio::select! {
+            own = Box::pin(own_config::read(&files)) => own?,
+            _ = signals.next() => return Ok(ExitCode::SUCCESS),
+        };
+        own.converted.notes.iter().for_each(|note| tracing::warn!("{note}"));
+        carried.rules =
+            Some(rules::overlay(&own.converted.rules, &carried.rules.unwrap_or_default()));
+        (settings, own_reader, converted) = (own.settings, Some(own.reader), Some(own.converted));
+    }
+    let config_reader = app_config::reader(&files, own_reader)?;
     let metrics = ProcessMetrics::install()?;
     let descriptors = bind::raise_descriptor_limit();
     child::collect_children()?;
@@ -118,6 +135,11 @@ pub async fn run(settings: Settings, carried: Carried) -> Ended {
             .try_for_each(|socket| kube::serve_dns(socket, Arc::clone(&catalog)))?;
     }
 
+    let mut app_config = None;
+    if let Some(reader) = config_reader {
+        let address = Machine::own_address(&settings, &registries).await;
+        app_config = Some(app_config::start(files, reader, converted, address));
+    }
     let app_status = AppStatus::new(local_app);
     if settings.drained {
         app_status.hold(Status::OutOfService);
@@ -129,6 +151,7 @@ pub async fn run(settings: Settings, carried: Carried) -> Ended {
         observers: settings.observing.start(&catalog)?,
         proxy_port: listeners[0].socket.local_addr()?.port(),
         app_status: app_status.clone(),
+        app_config,
         quit: CancellationToken::new(),
         info: admin::nested(&settings.info).into(),
     };

@@ -33,6 +33,8 @@ Examples:
     outrigger run --eureka-listen 15003 --inbound-plain --eureka http://eureka:8761/eureka
   Take the place of a Spring Cloud Sidecar, and start the app too:
     outrigger run --spring-config application.yml -- python app.py
+  Keep an app's settings from a Config Server in a file, and tell the app of each change:
+    outrigger run --name orders --app-port 8000 --app-config http://config:8888 --app-config-out app.json --app-config-signal HUP -- python app.py
   Only call others, by a list in a file:
     outrigger run --rules rules.yaml";
 
@@ -148,7 +150,10 @@ pub struct Settings {
     pub spring_profiles: Vec<String>,
     /// Serve Gateway's routes without these filters or predicates, for which they refuse otherwise
     #[arg(long, help_heading = "Spring", value_name = "NAMES", value_delimiter = ',')]
-    spring_waive: Vec<String>,
+    pub spring_waive: Vec<String>,
+    /// Whether to read what those files import, from other files and from servers
+    #[arg(long, help_heading = "Spring", value_name = "BOOL", default_value = "true", action = ArgAction::Set, value_parser = values::boolean)]
+    pub spring_imports: bool,
     /// Serve Spring Cloud Sidecar's /hosts, /ping and actuator pages on --listen, under PATH
     #[arg(long, help_heading = "Spring", value_name = "PATH", num_args = 0..=1, require_equals = true, default_missing_value = "true", value_parser = values::mounted)]
     spring_endpoints: Option<Mounted>,
@@ -165,7 +170,7 @@ pub struct Settings {
     /// A rules file or directory, read again when it changes
     #[arg(long, help_heading = "Sources", value_name = "PATH")]
     pub rules: Option<PathBuf>,
-    /// Where to keep the last good rules and endpoints, for a start during an outage
+    /// Where to keep the last good rules, endpoints and remote settings, for a start during an outage
     #[arg(long, help_heading = "Sources", value_name = "DIR")]
     pub state_dir: Option<PathBuf>,
 
@@ -222,6 +227,8 @@ pub struct Settings {
     /// Whether `advertise` and `advertise_ip` are from the app's own registration.
     #[arg(skip)]
     pub is_advertised_by_app: bool,
+    #[command(flatten)]
+    pub(super) app_config: super::app_config_flags::AppConfigFlags,
     #[command(flatten)]
     pub(super) joining: super::joining_flags::JoiningFlags,
     #[command(flatten)]

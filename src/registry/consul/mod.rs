@@ -1,6 +1,7 @@
 //! Consul: an agent's HTTP API.
 
 mod discover;
+mod kv;
 pub mod record;
 mod register;
 
@@ -11,6 +12,7 @@ use std::{
 
 pub use discover::Watch;
 use http::{HeaderValue, Method, StatusCode};
+pub use kv::Entries;
 pub use register::Registrar;
 use serde_json::Value;
 
@@ -48,7 +50,33 @@ impl Agent {
         json: Option<Value>,
         blocks_for: Duration,
     ) -> Result<Option<Reply>, Error> {
-        let failed = |cause: String| Error(format!("{}: {cause}", self.url));
+        let (status, reply) = self.exchange(method, path, json, blocks_for).await?;
+        if status.is_success() {
+            return Ok(Some(reply));
+        }
+        let (failed, body) = (|cause| self.failed(cause), reply.body);
+        let text = io::read_to_string(body.reader().take(1024)).unwrap_or_default();
+        let is_unknown =
+            ["Unknown ", "does not have associated TTL"].iter().any(|words| text.contains(words));
+        match status {
+            StatusCode::NOT_FOUND => Ok(None),
+            // As older agents say it.
+            StatusCode::INTERNAL_SERVER_ERROR if is_unknown => Ok(None),
+            // Its text may name the token.
+            StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => Err(failed(format!(
+                "it answered {status}; --consul-token needs service:read and node:read, and service:write to register"
+            ))),
+            status => Err(failed(format!("it answered {status}: {:.200}", text.trim()))),
+        }
+    }
+
+    async fn exchange(
+        &self,
+        method: Method,
+        path: &str,
+        json: Option<Value>,
+        blocks_for: Duration,
+    ) -> Result<(StatusCode, Reply), Error> {
         let base = self.url.path.trim_end_matches('/').trim_end_matches("/v1");
         let url = WebUrl { path: format!("{base}/v1/{path}"), ..self.url.clone() };
         // The agent adds up to a sixteenth.
@@ -60,33 +88,19 @@ impl Agent {
             let token = HeaderValue::try_from(token.first());
             fetch.headers.insert(
                 "x-consul-token",
-                token.map_err(|_| failed("the token cannot be sent in a header".into()))?,
+                token.map_err(|_| self.failed("the token cannot be sent in a header".into()))?,
             );
         }
-        let reply = fetch.send().await.map_err(|error| failed(error.to_string()))?;
-        let body = reply.body.map_err(|error| failed(error.to_string()))?;
-        if reply.status.is_success() {
-            let index = reply
-                .headers
-                .get("x-consul-index")
-                .and_then(|index| index.to_str().ok()?.parse().ok());
-            let is_filtered = reply.headers.contains_key("x-consul-results-filtered-by-acls");
-            return Ok(Some(Reply { index, is_filtered, body }));
-        }
-        let text = io::read_to_string(body.reader().take(1024)).unwrap_or_default();
-        let is_unknown =
-            ["Unknown ", "does not have associated TTL"].iter().any(|words| text.contains(words));
-        match reply.status {
-            StatusCode::NOT_FOUND => Ok(None),
-            // As older agents say it.
-            StatusCode::INTERNAL_SERVER_ERROR if is_unknown => Ok(None),
-            // Its text may name the token.
-            StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => Err(failed(format!(
-                "it answered {}; --consul-token needs service:read and node:read, and service:write to register",
-                reply.status
-            ))),
-            status => Err(failed(format!("it answered {status}: {:.200}", text.trim()))),
-        }
+        let reply = fetch.send().await.map_err(|error| self.failed(error.to_string()))?;
+        let body = reply.body.map_err(|error| self.failed(error.to_string()))?;
+        let index =
+            reply.headers.get("x-consul-index").and_then(|index| index.to_str().ok()?.parse().ok());
+        let is_filtered = reply.headers.contains_key("x-consul-results-filtered-by-acls");
+        Ok((reply.status, Reply { index, is_filtered, body }))
+    }
+
+    fn failed(&self, cause: String) -> Error {
+        Error(format!("{}: {cause}", self.url))
     }
 
     /// For what every agent has.

@@ -87,7 +87,7 @@ pub fn lost() -> Error {
     Error("the connection to Nacos is lost".into())
 }
 
-/// Takes the `serviceInfo` of each push.
+/// Takes the fields of each push.
 pub type Listener = Arc<dyn Fn(&Value) + Send + Sync>;
 
 pub struct Connection {
@@ -213,7 +213,7 @@ impl Requests {
         let setup = json!({
             "clientVersion": CLIENT_VERSION,
             "tenant": self.cluster.namespace,
-            "labels": {"source": "sdk", "module": "naming", "AppName": "outrigger"},
+            "labels": {"source": "sdk", "module": self.cluster.module, "AppName": "outrigger"},
             "abilityTable": {},
         });
         outbox.send(Payload::new("ConnectionSetupRequest", &setup, None)).await.ok()?;
@@ -230,8 +230,8 @@ impl Requests {
             match kind.strip_suffix("Request") {
                 // The server is shedding clients.
                 Some("ConnectReset") => return None,
-                Some(name @ ("NotifySubscriber" | "ClientDetection")) => {
-                    fields.get("serviceInfo").into_iter().for_each(&*listener);
+                Some(name @ ("NotifySubscriber" | "ConfigChangeNotify" | "ClientDetection")) => {
+                    listener(&fields);
                     let answer = json!({"resultCode": 200, "requestId": fields["requestId"]});
                     outbox
                         .send(Payload::new(&format!("{name}Response"), &answer, None))

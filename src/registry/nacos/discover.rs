@@ -107,8 +107,9 @@ impl Watch {
     async fn connect(&mut self) -> Result<Session, Error> {
         let inbox = Arc::new(Inbox::default());
         let told = Arc::clone(&inbox);
-        let connection =
-            Connection::open(&self.cluster, Arc::new(move |info| told.put(info))).await?;
+        let listener =
+            move |push: &Value| push.get("serviceInfo").iter().for_each(|info| told.put(info));
+        let connection = Connection::open(&self.cluster, Arc::new(listener)).await?;
         self.mirror.start_over();
         let mut session = Session { connection, inbox, next_look: Instant::now(), looks: 0 };
         self.look(&mut session).await?;

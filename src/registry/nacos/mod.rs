@@ -1,5 +1,6 @@
 //! Nacos: the gRPC protocol of its 2.x and 3.x servers.
 
+mod configs;
 mod connection;
 mod discover;
 mod login;
@@ -8,6 +9,7 @@ mod register;
 
 use std::sync::Arc;
 
+pub use configs::Configs;
 pub use discover::Watch;
 pub use register::Registrar;
 use serde_json::{Value, json};
@@ -26,6 +28,8 @@ pub struct Cluster {
     login: Option<Arc<Login>>,
     namespace: String,
     group: String,
+    /// What its connections are for: `naming` or `config`.
+    module: &'static str,
 }
 
 impl Cluster {
@@ -44,6 +48,7 @@ impl Cluster {
             login,
             namespace: namespace.into(),
             group: group.into(),
+            module: "naming",
         }
     }
 

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use super::maven;
 use crate::document::{self, Content, Node, Problem, join_keys};
 
 const MAX_KEYS: usize = 100_000;
@@ -10,18 +11,39 @@ const MAX_KEY_BYTES: usize = 1024;
 /// A key, its value and its line.
 pub type Pair = (String, String, usize);
 
-pub fn read(path: &Path) -> Result<Vec<Vec<Pair>>, Problem> {
-    let bytes = document::read_bytes(path)?;
-    let documents = if path.extension().is_some_and(|end| end.eq_ignore_ascii_case("properties")) {
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Format {
+    /// JSON too.
+    Yaml,
+    Properties,
+}
+
+impl Format {
+    /// By a file's extension, or a name that ends in one.
+    pub fn of(name: &str) -> Option<Self> {
+        match name.rsplit('.').next()?.to_ascii_lowercase().as_str() {
+            "yml" | "yaml" | "json" => Some(Self::Yaml),
+            "properties" => Some(Self::Properties),
+            _ => None,
+        }
+    }
+
+    pub fn parse(self, bytes: Vec<u8>) -> Result<Vec<Vec<Pair>>, Problem> {
+        if self == Self::Yaml {
+            return document::decode(bytes).and_then(|text| yaml(&text));
+        }
         // Java's own encoding for these is Latin-1.
         let latin1 = || bytes.iter().copied().map(char::from).collect();
         let text = document::decode(bytes.clone());
         text.or_else(|problem| if bytes.contains(&0) { Err(problem) } else { Ok(latin1()) })
             .and_then(|text| properties(&text))
-    } else {
-        document::decode(bytes).and_then(|text| yaml(&text))
-    };
-    documents.map_err(|problem| problem.in_file(path))
+    }
+}
+
+/// Without a `format`, the file's name tells it, and any other name means YAML.
+pub fn read(path: &Path, format: Option<Format>) -> Result<Vec<Vec<Pair>>, Problem> {
+    let format = format.or(Format::of(&path.to_string_lossy())).unwrap_or(Format::Yaml);
+    format.parse(document::read_bytes(path)?).map_err(|problem| problem.in_file(path))
 }
 
 pub fn yaml(text: &str) -> Result<Vec<Vec<Pair>>, Problem> {
@@ -37,24 +59,22 @@ pub fn yaml(text: &str) -> Result<Vec<Vec<Pair>>, Problem> {
         let mut pairs = Vec::new();
         root.entries().and_then(|_| flatten("", root, root.line, &mut pairs)).map(|()| pairs)
     };
-    let roots = Node::parse_all(text).map_err(|problem| {
-        let line = problem.line.and_then(|line| text.lines().nth(line.saturating_sub(1)));
-        if line.is_some_and(|line| line.contains(": @")) {
-            Problem { cause: MAVEN.into(), ..problem }
-        } else {
-            problem
-        }
-    });
-    roots?.iter().map(flat).collect()
+    let parse = |text: &str| Node::parse_all(text)?.iter().map(flat).collect::<Result<Vec<_>, _>>();
+    parse(text).or_else(|problem| {
+        let masked = maven::mask(text).ok_or(problem)?;
+        let unmask = |(key, value, line): Pair| (maven::unmask(&key), maven::unmask(&value), line);
+        Ok(parse(&masked)?.into_iter().map(|all| all.into_iter().map(unmask).collect()).collect())
+    })
 }
 
-pub const MAVEN: &str = "Maven fills in @…@ when it builds; use the file in target/classes";
-
-fn flatten(key: &str, node: &Node, line: usize, pairs: &mut Vec<Pair>) -> Result<(), Problem> {
+pub fn flatten(key: &str, node: &Node, line: usize, pairs: &mut Vec<Pair>) -> Result<(), Problem> {
     match &node.content {
         Content::Map(entries) if !entries.is_empty() && key.len() <= MAX_KEY_BYTES => {
             entries.iter().try_for_each(|entry| {
-                flatten(&join_keys(key, &entry.key), &entry.value, entry.line, pairs)
+                // As Spring writes a number that is a key.
+                let numbered = entry.key.parse::<u64>().ok().map(|_| format!("[{}]", entry.key));
+                let name = join_keys(key, numbered.as_ref().unwrap_or(&entry.key));
+                flatten(&name, &entry.value, entry.line, pairs)
             })
         }
         Content::List(items) if !items.is_empty() && key.len() <= MAX_KEY_BYTES => {
@@ -66,7 +86,7 @@ fn flatten(key: &str, node: &Node, line: usize, pairs: &mut Vec<Pair>) -> Result
     }
 }
 
-fn push(pair: Pair, pairs: &mut Vec<Pair>) -> Result<(), Problem> {
+pub fn push(pair: Pair, pairs: &mut Vec<Pair>) -> Result<(), Problem> {
     if pairs.len() >= MAX_KEYS || pair.0.len() > MAX_KEY_BYTES {
         let cause =
             format!("it has more than {MAX_KEYS} keys, or one of over {MAX_KEY_BYTES} bytes");

@@ -2,6 +2,8 @@
 
 use std::path::PathBuf;
 
+use super::imports::Imports;
+
 pub struct Inputs<'a> {
     /// Files or directories; a later one wins.
     pub paths: &'a [PathBuf],
@@ -12,4 +14,6 @@ pub struct Inputs<'a> {
     pub environment: Vec<(String, String)>,
     /// Whether a flag, named as in `--config`, has a value from elsewhere, which wins.
     pub is_given: &'a dyn Fn(&str) -> bool,
+    /// Without them, what the files import is not read.
+    pub imports: Option<&'a Imports<'a>>,
 }

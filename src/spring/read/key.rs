@@ -36,6 +36,22 @@ impl Key {
         self.0.iter().map(|one| letters(one)).eq(other.0.iter().map(|one| letters(one)))
     }
 
+    /// For a variable with the letters of `other`, whether it has a `_` for each of its dots.
+    /// So `HOSTNAME` does not set `host.name`.
+    pub fn spells(&self, other: &Self) -> bool {
+        let mut length = 0;
+        other.0.iter().all(|element| {
+            length += letters(element).len();
+            self.after(length).is_some()
+        })
+    }
+
+    /// A list starts at 0. Any other first number may be a map's key, as in `errors[404]`.
+    pub fn can_replace_list(&self) -> bool {
+        let number = self.0.iter().find(|element| letters(element).starts_with(INDEX));
+        number.is_none_or(|number| number == "0")
+    }
+
     /// The elements after the first `length` letters, if an element ends there.
     pub fn after(&self, length: usize) -> Option<&[String]> {
         let (mut rest, mut taken) = (&self.0[..], 0);

@@ -1,6 +1,11 @@
 //! `${name}` and `${name:default}`.
 
-use super::{Properties, PropertyId, key::Key};
+use fastrand::Rng;
+
+use super::{
+    key::Key,
+    properties::{Properties, Property, is_remote},
+};
 use crate::spring::own;
 
 const MAX_DEPTH: usize = 32;
@@ -14,17 +19,38 @@ pub struct Filled {
 }
 
 pub fn fill(properties: &Properties, text: &str) -> Result<Filled, &'static str> {
-    let mut filler = Filler { properties, missing: None, count: 0 };
-    Ok(Filled { text: filler.fill(text, 0)?, missing: filler.missing })
+    Filler::new(properties, None).finish(text)
+}
+
+/// For the app, whose random values have their type, and are the same for the same `seed`.
+pub fn fill_seeded(properties: &Properties, text: &str, seed: u64) -> Result<Filled, &'static str> {
+    Filler::new(properties, Some(Rng::with_seed(seed))).finish(text)
+}
+
+/// Whether a placeholder in `text` leads to a server's value.
+pub fn uses_remote(properties: &Properties, text: &str) -> bool {
+    let mut filler = Filler::new(properties, None);
+    let _ = filler.fill(text, 0);
+    filler.used_remote
 }
 
 struct Filler<'a> {
     properties: &'a Properties,
+    random: Option<Rng>,
     missing: Option<String>,
     count: usize,
+    used_remote: bool,
 }
 
-impl Filler<'_> {
+impl<'a> Filler<'a> {
+    fn new(properties: &'a Properties, random: Option<Rng>) -> Self {
+        Self { properties, random, missing: None, count: 0, used_remote: false }
+    }
+
+    fn finish(mut self, text: &str) -> Result<Filled, &'static str> {
+        Ok(Filled { text: self.fill(text, 0)?, missing: self.missing })
+    }
+
     fn fill(&mut self, text: &str, depth: usize) -> Result<String, &'static str> {
         let (mut filled, mut rest) = (String::new(), text);
         while let Some((before, after)) = rest.split_once("${")
@@ -53,35 +79,59 @@ impl Filler<'_> {
         Ok(filled + rest)
     }
 
-    fn look_up(&self, name: &str) -> Option<String> {
+    fn look_up(&mut self, name: &str) -> Option<String> {
         let is_variable = !name.contains(|c: char| c.is_lowercase() || c == '.');
-        let letters = if is_variable { Key::of_variable(name) } else { Key::parse(name) }.letters();
-        // So that `server.port: ${SERVER_PORT:80}` does not find itself.
-        let is_meant =
-            |id: &&PropertyId| !is_variable || self.properties.get(**id).place.key == name;
-        if let Some(id) = self.properties.find(&letters).iter().rfind(is_meant) {
-            let property = self.properties.get(*id);
+        let key = if is_variable { Key::of_variable(name) } else { Key::parse(name) };
+        let is_meant = |property: &&Property| match property.place.file {
+            // So that `server.port: ${SERVER_PORT:80}` does not find itself.
+            _ if is_variable => property.place.key == name,
+            None => Key::of_variable(&property.place.key).spells(&key),
+            Some(_) => true,
+        };
+        let (properties, letters) = (self.properties, key.letters());
+        if let Some(property) =
+            properties.find(&letters).iter().map(|id| properties.get(*id)).rfind(is_meant)
+        {
             property.is_read.set(true);
+            self.used_remote |= is_remote(&property.place);
             return Some(property.value.clone());
         }
-        match letters.as_str() {
-            "springcloudclientipaddress" => Some(own::IP.into()),
-            "springcloudclienthostname" => Some(own::HOST_NAME.into()),
-            "pid" => Some(own::RANDOM.into()),
-            "username" => self.look_up("USER"),
-            _ => name
-                .strip_prefix("random.")
-                .map(|kind| random_in(kind).unwrap_or(own::RANDOM.into())),
+        match (letters.as_str(), name.strip_prefix("random."), &mut self.random) {
+            ("springcloudclientipaddress", ..) => Some(own::IP.into()),
+            ("springcloudclienthostname", ..) => Some(own::HOST_NAME.into()),
+            ("pid", _, None) => Some(own::RANDOM.into()),
+            ("username", ..) => self.look_up("USER"),
+            (_, Some(kind), Some(random)) => Some(random_of(kind, random)),
+            (_, kind, _) => Some(random_in(kind?, &mut Rng::new()).unwrap_or(own::RANDOM.into())),
         }
     }
 }
 
+fn random_of(kind: &str, random: &mut Rng) -> String {
+    let hex = format!("{:032x}", random.u128(..));
+    match kind {
+        "int" => random.i32(..).to_string(),
+        "long" => random.i64(..).to_string(),
+        "uuid" => {
+            format!(
+                "{}-{}-4{}-a{}-{}",
+                &hex[..8],
+                &hex[8..12],
+                &hex[13..16],
+                &hex[17..20],
+                &hex[20..]
+            )
+        }
+        _ => random_in(kind, random).unwrap_or(hex),
+    }
+}
+
 /// `int(10)` or `int[5,10]`, where the end is left out.
-fn random_in(kind: &str) -> Option<String> {
+fn random_in(kind: &str, random: &mut Rng) -> Option<String> {
     let range = kind.split(['(', '[', ')', ']']).nth(1)?;
     let (start, end) = range.split_once(',').unwrap_or(("0", range));
     let (start, end): (i64, i64) = (start.trim().parse().ok()?, end.trim().parse().ok()?);
-    (start < end).then(|| fastrand::i64(start..end).to_string())
+    (start < end).then(|| random.i64(start..end).to_string())
 }
 
 fn outside_braces(text: &str, wanted: char) -> Option<usize> {

@@ -12,6 +12,13 @@ use super::{
 };
 use crate::document::Problem;
 
+/// What the name of a server's document starts with.
+pub const REMOTE_KINDS: [&str; 3] = ["configserver:", "nacos:", "consul:"];
+
+pub fn is_remote(place: &Problem) -> bool {
+    place.file.as_ref().is_some_and(|name| REMOTE_KINDS.iter().any(|kind| name.starts_with(kind)))
+}
+
 #[derive(Clone)]
 pub struct Document {
     /// `None` is the environment.
@@ -47,9 +54,10 @@ impl Properties {
         for Document { source, pairs } in documents {
             let key_of = if source.is_some() { Key::parse } else { Key::of_variable };
             let keys: Vec<_> = pairs.iter().map(|(name, ..)| key_of(name)).collect();
-            keys.iter().for_each(|key| properties.forget_list(&key.letters()));
+            let starts = keys.iter().filter(|key| key.can_replace_list());
+            starts.for_each(|key| properties.forget_list(&key.letters()));
             for (key, (name, value, line)) in keys.into_iter().zip(pairs) {
-                let line = source.as_ref().map(|_| *line);
+                let line = Some(*line).filter(|line| *line > 0);
                 let place = Problem { file: source.clone(), line, ..Problem::at(name, "") };
                 properties.insert(Property {
                     key,
@@ -74,8 +82,12 @@ impl Properties {
     /// A variable cannot spell a map's key, so it takes the spelling of what it replaces.
     fn insert(&mut self, new: Property) {
         let same_letters = self.index.entry(new.key.letters()).or_default();
-        let is_replaced =
-            |id: &&PropertyId| new.place.file.is_none() || self.all[id.0].key.is_same(&new.key);
+        let is_replaced = |id: &&PropertyId| match (&self.all[id.0], &new.place.file) {
+            (old, None) => new.key.spells(&old.key),
+            // The variable stays, for a placeholder in the remote value that beats it.
+            (old, _) if old.place.file.is_none() && is_remote(&new.place) => false,
+            (old, _) => old.key.is_same(&new.key),
+        };
         match same_letters.iter().find(is_replaced) {
             Some(id) => {
                 let old = &mut self.all[id.0];

@@ -4,8 +4,8 @@ use std::{collections::HashSet, time::Duration};
 
 use super::{
     Properties, PropertyId,
-    formats::MAVEN,
     key::{Key, letters},
+    maven,
     placeholders::{self, Filled},
 };
 use crate::document;
@@ -97,7 +97,7 @@ impl<'a> Scope<'a> {
             None if text.starts_with("{cipher}") => {
                 "it is encrypted; give the plain value in the environment".into()
             }
-            None if text.len() > 2 && text.starts_with('@') && text.ends_with('@') => MAVEN.into(),
+            None if maven::is_unfilled(&text) => maven::ADVICE.into(),
             None => return Some(Found { value: text.trim().into(), id }),
         };
         self.properties.refuse(id, cause);

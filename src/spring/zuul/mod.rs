@@ -92,11 +92,6 @@ fn finish(
     let is_gateway = gateway::is_in_use(root) || (root.has("zuul") && !root.has("sidecar"));
     let config = (!is_all_hidden && !is_gateway)
         .then(|| config_server::alias(&root.at("spring.cloud.config"), native));
-    root.dismiss(
-        "spring.cloud.config",
-        "the sidecar takes no settings of its own from a Config Server",
-    );
-    root.dismiss("spring.config.import", "name a file with another --spring-config");
     config.flatten().into_iter().chain(rest).for_each(|alias| native.append("aliases", alias));
 }
 

@@ -1,0 +1,73 @@
+//! Wiring up the app's settings.
+
+use std::{env, error::Error};
+
+use super::spring_files::SpringFiles;
+use crate::{
+    lifecycle::OwnAddress,
+    remote_config::{APP_COPY, AppConfig, Follower, Reader, Resolved, as_variables},
+    spring::{self, Converted, Inputs, imports::Imports},
+};
+
+/// The reader to follow them with, if they are on. `own` has read what the Spring files import.
+pub fn reader(files: &SpringFiles, own: Option<Reader>) -> Result<Option<Reader>, Box<dyn Error>> {
+    let (flags, command) = (&files.settings.app_config, &files.settings.command);
+    if command.is_empty() && (flags.app_config_env || flags.app_config_signal.is_some()) {
+        return Err(
+            "--app-config-env and --app-config-signal need the app's command, after --".into()
+        );
+    }
+    flags.app_config_out.iter().try_for_each(|out| out.check())?;
+    if !flags.sources().is_empty() {
+        return files.reader(APP_COPY).map(Some);
+    }
+    match own.filter(Reader::has_sources) {
+        None if flags.are_needed() => {
+            Err("the app's settings need a source: give --app-config, or a \
+                                          Spring file that imports remote settings"
+                .into())
+        }
+        reader => Ok(reader),
+    }
+}
+
+/// `started_with` is what the Spring files gave at the start.
+pub fn start(
+    files: SpringFiles,
+    reader: Reader,
+    started_with: Option<Converted>,
+    address: OwnAddress,
+) -> AppConfig {
+    let flags = files.settings.app_config.clone();
+    let sources = flags.sources();
+    let always_polls = sources.iter().any(|source| !source.is_remote());
+    let started_with = started_with.filter(|_| sources.is_empty());
+    let resolve = move |imports: &Imports<'_>| {
+        // A copy that the sidecar could not start from is no good one.
+        let differs = |old| files.convert(imports).map(|(new, _)| !is_same(old, &new));
+        let needs_restart = started_with.as_ref().map(differs).transpose()? == Some(true);
+        let read = |inputs: &Inputs<'_>| spring::app_settings(inputs, &sources, files.seed);
+        Ok(Resolved { settings: files.read(Some(imports), read)?, needs_restart })
+    };
+    let follower = Follower {
+        reader,
+        resolve: Box::new(resolve),
+        interval: flags.app_config_interval,
+        out: flags.app_config_out,
+        gives_variables: flags.app_config_env,
+        always_polls,
+        address,
+    };
+    follower.start()
+}
+
+fn is_same(old: &Converted, new: &Converted) -> bool {
+    let flags =
+        |all: &Converted| Vec::from_iter(all.flags.iter().map(|one| (one.name, one.value.clone())));
+    old.rules == new.rules && flags(old) == flags(new)
+}
+
+/// A variable that the sidecar was started with stays as it is.
+pub fn variables(settings: &spring::AppSettings) -> impl Iterator<Item = (String, String)> {
+    as_variables(&settings.values).all.into_iter().filter(|(name, _)| env::var_os(name).is_none())
+}

@@ -1,0 +1,235 @@
+//! Sending a request to its server, and watching for its answer to change.
+
+use std::{future::pending, sync::Arc, time::Duration};
+
+use parking_lot::Mutex;
+
+use super::{config_server, documents};
+use crate::{
+    model::ServiceName,
+    net::WebUrl,
+    registry::{Discover, Error, Listing, Versioned, consul, eureka, nacos},
+    secrets::Secrets,
+    spring::imports::{
+        ConfigServerRequest, ConsulRequest, NacosRequest, PropertySource, Request, Servers,
+    },
+    tls::Trust,
+};
+
+const LISTING_TIME: Duration = Duration::from_secs(30);
+/// A server that takes reads and refuses watches is then polled at this pace.
+const AFTER_A_BROKEN_WATCH: Duration = Duration::from_secs(2);
+/// Only an edit of the local files makes another.
+const MAX_NACOS_CLIENTS: usize = 8;
+
+/// What the flags say, for the requests that leave it open.
+#[derive(Clone)]
+pub struct Defaults {
+    pub nacos_servers: Vec<WebUrl>,
+    pub nacos_port_offset: i32,
+    pub nacos_login: Option<Secrets>,
+    pub nacos_namespace: String,
+    pub consul: WebUrl,
+    pub consul_token: Option<Secrets>,
+    pub trust: Trust,
+}
+
+/// Where a Config Server is looked up.
+#[derive(Clone)]
+pub enum Registry {
+    Eureka(eureka::Cluster),
+    Nacos(nacos::Cluster),
+    Consul(consul::Agent),
+}
+
+/// Gives it when it is first needed.
+type Open = Box<dyn Fn() -> Result<Registry, String> + Send + Sync>;
+type NacosKey = (Vec<WebUrl>, Option<String>, Option<String>);
+
+pub struct Clients {
+    defaults: Defaults,
+    open_registry: Open,
+    registry: Mutex<Option<Registry>>,
+    /// The Config Servers that it last listed, until they all fail.
+    discovered: Mutex<Vec<WebUrl>>,
+    nacos: Mutex<Vec<(NacosKey, Arc<nacos::Configs>)>>,
+}
+
+/// A document that cannot be read has a version too, from which to wait for its repair.
+pub struct Fetched {
+    pub sources: Result<Vec<PropertySource>, String>,
+    pub version: Option<String>,
+}
+
+impl Clients {
+    pub fn new(defaults: Defaults, open_registry: Open) -> Self {
+        let (registry, discovered, nacos) = Default::default();
+        Self { defaults, open_registry, registry, discovered, nacos }
+    }
+
+    /// Names it for people, and ties the saved copy to it. It holds no credentials.
+    pub fn describe(&self, request: &Request) -> String {
+        let listed = |urls: &[WebUrl]| {
+            let all = urls.iter().map(|url| url.to_string().trim_end_matches('/').to_owned());
+            all.collect::<Vec<_>>().join(",")
+        };
+        match request {
+            Request::ConfigServer(ConfigServerRequest {
+                servers, name, profiles, labels, ..
+            }) => {
+                let servers = match servers {
+                    Servers::Listed(urls) => listed(urls),
+                    Servers::Discovered(service) => format!("lb://{service}"),
+                };
+                let path = format!("{name}/{profiles}/{}", labels.join(","));
+                format!("configserver:{servers}/{}", path.trim_end_matches('/'))
+            }
+            Request::Nacos(request @ NacosRequest { group, data_id, .. }) => {
+                let (servers, namespace) = self.nacos_place(request);
+                format!("nacos:{}/{namespace}/{group}/{data_id}", listed(servers))
+            }
+            Request::Consul(request) => {
+                format!("consul:{}/{}", listed(&[self.agent(request).url]), request.key)
+            }
+        }
+    }
+
+    /// `had_content` is whether its last good answer had any.
+    pub async fn fetch(&self, request: &Request, had_content: bool) -> Fetched {
+        let fetched = match request {
+            Request::ConfigServer(request) => {
+                return Fetched { sources: self.ask_config_server(request).await, version: None };
+            }
+            Request::Nacos(request) => self.ask_nacos(request).await,
+            Request::Consul(request) => self.ask_consul(request, had_content).await,
+        };
+        fetched.unwrap_or_else(|Error(cause)| Fetched { sources: Err(cause), version: None })
+    }
+
+    /// Ends when it is time to fetch again, which it also is when the watch breaks.
+    pub async fn until_changed(&self, request: &Request, version: &str) {
+        let watched = match request {
+            Request::ConfigServer(_) => pending().await,
+            Request::Nacos(one) => {
+                self.configs(one).until_changed(&one.data_id, &one.group, version).await
+            }
+            Request::Consul(one) => self.agent(one).until_keys_change(&one.key, version).await,
+        };
+        if watched.is_err() {
+            tokio::time::sleep(AFTER_A_BROKEN_WATCH).await;
+        }
+    }
+
+    async fn ask_config_server(
+        &self,
+        request: &ConfigServerRequest,
+    ) -> Result<Vec<PropertySource>, String> {
+        let service = match &request.servers {
+            Servers::Discovered(service) => service,
+            Servers::Listed(urls) => {
+                let urls = urls.iter().map(|url| config_server::logged_in(request, url));
+                return config_server::fetch(request, &urls.collect::<Vec<_>>()).await;
+            }
+        };
+        let known = self.discovered.lock().clone();
+        if !known.is_empty()
+            && let Ok(sources) = config_server::fetch(request, &known).await
+        {
+            return Ok(sources);
+        }
+        let listing = self.listing().await?;
+        let instances = listing.directory.get(&*ServiceName::fold(service)).into_iter();
+        let found =
+            config_server::among(request, instances.flat_map(|all| all.iter().map(|one| &**one)));
+        self.discovered.lock().clone_from(&found);
+        if found.is_empty() {
+            return Err("the registry lists no instance of it that is UP".into());
+        }
+        config_server::fetch(request, &found).await
+    }
+
+    async fn listing(&self) -> Result<Listing, String> {
+        let known = self.registry.lock().clone();
+        let registry = known.map_or_else(&self.open_registry, Ok)?;
+        *self.registry.lock() = Some(registry.clone());
+        let fetch = async {
+            match registry {
+                Registry::Eureka(cluster) => {
+                    let options =
+                        eureka::FetchOptions { deltas: false, regions: Vec::new(), details: false };
+                    eureka::Discovery::new(cluster, options).fetch().await
+                }
+                Registry::Nacos(cluster) => nacos::Watch::new(cluster, LISTING_TIME).fetch().await,
+                Registry::Consul(agent) => consul::Watch::new(agent, None, 0).fetch().await,
+            }
+        };
+        match tokio::time::timeout(LISTING_TIME, Box::pin(fetch)).await {
+            Ok(Ok(Some(listing))) => Ok(listing),
+            Ok(Err(error)) => Err(format!("the registry fails: {error}")),
+            _ => Err("the registry lists nothing".into()),
+        }
+    }
+
+    async fn ask_nacos(&self, request: &NacosRequest) -> Result<Fetched, Error> {
+        let NacosRequest { data_id, group, format, .. } = request;
+        let Versioned { content, version } = self.configs(request).read(data_id, group).await?;
+        let sources = documents::of_text(&format!("nacos:{data_id}"), *format, content.into());
+        Ok(Fetched { sources, version: Some(version) })
+    }
+
+    fn nacos_place<'a>(&'a self, request: &'a NacosRequest) -> (&'a [WebUrl], &'a str) {
+        let namespace = request.namespace.as_ref().unwrap_or(&self.defaults.nacos_namespace);
+        (
+            if request.servers.is_empty() {
+                &self.defaults.nacos_servers
+            } else {
+                &request.servers
+            },
+            if namespace.is_empty() { "public" } else { namespace },
+        )
+    }
+
+    fn configs(&self, request: &NacosRequest) -> Arc<nacos::Configs> {
+        let key = (request.servers.clone(), request.login.clone(), request.namespace.clone());
+        let mut all = self.nacos.lock();
+        if let Some((_, configs)) = all.iter().find(|(known, _)| *known == key) {
+            return Arc::clone(configs);
+        }
+        let (Defaults { trust, nacos_login, nacos_port_offset, .. }, (servers, namespace)) =
+            (&self.defaults, self.nacos_place(request));
+        let login = request.login.clone().or(request.servers.iter().find_map(WebUrl::login));
+        let login = login.map(Secrets::given).or(nacos_login.clone());
+        let servers: Vec<_> = servers.iter().map(|url| url.trusting(trust)).collect();
+        let cluster = nacos::Cluster::new(&servers, *nacos_port_offset, login, namespace, "");
+        let configs = Arc::new(nacos::Configs::new(cluster));
+        all.insert(0, (key, Arc::clone(&configs)));
+        all.truncate(MAX_NACOS_CLIENTS);
+        configs
+    }
+
+    async fn ask_consul(
+        &self,
+        request: &ConsulRequest,
+        had_content: bool,
+    ) -> Result<Fetched, Error> {
+        let ConsulRequest { key, format, .. } = request;
+        let Versioned { content, version } = self.agent(request).read_keys(key).await?;
+        let (consul::Entries { mut all, is_filtered }, name) = (content, format!("consul:{key}"));
+        let sources = match format {
+            _ if is_filtered && had_content && all.is_empty() => {
+                Err("the token may no longer read its keys".into())
+            }
+            Some(format) => documents::of_text(&name, *format, all.pop().unwrap_or_default().1),
+            None => documents::of_folder(&name, key, all),
+        };
+        Ok(Fetched { sources, version: Some(version) })
+    }
+
+    fn agent(&self, request: &ConsulRequest) -> consul::Agent {
+        let Defaults { consul, consul_token, trust, .. } = &self.defaults;
+        consul::Agent {
+            url: request.agent.as_ref().unwrap_or(consul).trusting(trust),
+            token: request.token.clone().map(Secrets::given).or(consul_token.clone()),
+        }
+    }
+}

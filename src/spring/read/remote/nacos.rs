@@ -1,0 +1,126 @@
+//! `nacos:` and `spring.cloud.nacos.config.*`.
+
+use super::client::{Client, Plan, Planned, is_off, text, text_or};
+use crate::{
+    net::WebUrl,
+    spring::{
+        own::on_this_host,
+        read::{
+            formats::Format,
+            imports::{NacosRequest, Need, Request},
+            location::without_query,
+            scope::Scope,
+        },
+    },
+};
+
+const USUAL_PORT: u16 = 8848;
+const USUAL_GROUP: &str = "DEFAULT_GROUP";
+
+struct Item {
+    data_id: String,
+    group: String,
+    /// For a data id whose own extension is no format's.
+    extension: String,
+    is_watched: bool,
+}
+
+pub fn plan(client: &Client<'_>) -> Plan {
+    let keys = client.root.at("spring.cloud.nacos.config");
+    if is_off(&keys, "enabled") {
+        return Plan::NOTHING;
+    }
+    let is_required = client.location.is_some_and(|location| !location.is_optional);
+    let preference = text_or(&keys, "preference", "local");
+    let preference = client.parameter("preference").unwrap_or(&preference);
+    Plan {
+        requests: requests(client, &keys),
+        need: if is_required { Need::Required } else { Need::Optional },
+        beats_profiles: preference.eq_ignore_ascii_case("remote"),
+    }
+}
+
+fn requests(client: &Client<'_>, keys: &Scope<'_>) -> Result<Vec<Planned>, String> {
+    // A flag beats the keys that are shared with discovery, as it does there.
+    let shared = |key, flags: &[&str]| {
+        let is_open = !flags.iter().copied().any(client.is_given);
+        text(keys, key)
+            .or_else(|| text(&client.root.at("spring.cloud.nacos"), key).filter(|_| is_open))
+    };
+    let addresses = on_this_host(&shared("server-addr", &["nacos"]).unwrap_or_default());
+    let context = text(keys, "context-path");
+    let server = |address: &str| {
+        let url = WebUrl::of_server(address, USUAL_PORT)?;
+        let path = context.as_ref().map(|path| format!("/{}", path.trim_matches('/')));
+        Ok(WebUrl { path: path.unwrap_or(url.path), ..url })
+    };
+    let servers = addresses.split([',', ';']).filter(|address| !address.trim().is_empty());
+    let servers = servers.map(server).collect::<Result<Vec<_>, String>>()?;
+    let [user, password] =
+        ["username", "password"].map(|key| shared(key, &["nacos_auth", "nacos_auth_file"]));
+    let login = user.zip(password).map(|(user, password)| format!("{user}:{password}"));
+    // With Spring's own files, the flag is only discovery's.
+    let namespace = text(keys, "namespace").or((!client.is_from_flag).then(String::new));
+
+    let plan = |Item { data_id, group, extension, is_watched }| {
+        let own = Format::of(&data_id).filter(|_| data_id.contains('.'));
+        let format = own.or(Format::of(&extension)).filter(|_| !data_id.ends_with(".xml"));
+        let format = format.ok_or("only YAML, JSON and properties are read from Nacos")?;
+        let (servers, login, namespace) = (servers.clone(), login.clone(), namespace.clone());
+        let request = NacosRequest { servers, login, namespace, group, data_id, format };
+        Ok(Planned { request: Request::Nacos(request), is_watched, is_profile_specific: false })
+    };
+    items(client, keys).into_iter().map(plan).collect()
+}
+
+fn items(client: &Client<'_>, keys: &Scope<'_>) -> Vec<Item> {
+    let (group, extension) =
+        (text_or(keys, "group", USUAL_GROUP), text_or(keys, "file-extension", "properties"));
+    let refreshes = !is_off(keys, "refresh-enabled");
+    let own = |data_id: String| Item {
+        data_id,
+        group: client.parameter("group").unwrap_or(&group).into(),
+        extension: extension.clone(),
+        is_watched: client
+            .parameter("refreshEnabled")
+            .map_or(refreshes, |text| text.eq_ignore_ascii_case("true")),
+    };
+    let named = without_query(client.rest()).trim_start_matches('/');
+    if !named.is_empty() {
+        return vec![own(named.into())];
+    }
+
+    let mut all = [
+        shared(keys, "shared-configs", "shared-dataids"),
+        shared(keys, "extension-configs", "ext-config"),
+    ]
+    .into_iter()
+    .flatten()
+    .map(|item| Item { is_watched: item.is_watched && refreshes, ..item })
+    .collect::<Vec<_>>();
+    let name = text(keys, "prefix").or_else(|| text(keys, "name")).unwrap_or_else(|| client.name());
+    all.extend([name.clone(), format!("{name}.{extension}")].map(own));
+    let profiles = client.named_profiles().iter();
+    all.extend(profiles.map(|profile| own(format!("{name}-{profile}.{extension}"))));
+    all
+}
+
+/// A list whose items are data ids, or have `data-id`, `group` and `refresh`.
+fn shared(keys: &Scope<'_>, key: &str, older_key: &str) -> Vec<Item> {
+    let list = keys.at(if keys.has(key) { key } else { older_key });
+    let refreshable = keys.list("refreshable-dataids").map(|found| found.value).unwrap_or_default();
+    let item = |data_id: &str, group: Option<String>, refreshes: bool| Item {
+        data_id: data_id.trim().into(),
+        group: group.unwrap_or(USUAL_GROUP.into()),
+        extension: "properties".into(),
+        is_watched: refreshes || refreshable.iter().any(|one| one == data_id.trim()),
+    };
+    if let Some(ids) = text(&list, "") {
+        return ids.split(',').map(|data_id| item(data_id, None, false)).collect();
+    }
+    let listed = |one: &Scope<'_>| {
+        let data_id = text(one, "data-id").or_else(|| text(one, ""))?;
+        Some(item(&data_id, text(one, "group"), one.set_to("refresh", true).is_some()))
+    };
+    list.items().iter().filter_map(listed).collect()
+}

@@ -25,6 +25,7 @@
       </properties>
       <modules>
         <module>admin</module>
+        <module>config-client</module>
         <module>config-server</module>
         <module>eureka-server</module>
         <module>gateway</module>

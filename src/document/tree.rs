@@ -263,10 +263,11 @@ impl<'a> Builder<'a> {
     fn map(&mut self, depth: usize) -> Result<Content, Problem> {
         let (mut entries, mut merged, mut keys) = (Vec::new(), Vec::new(), HashSet::new());
         loop {
-            let (key, line) = match self.next()? {
+            let (name, line) = match self.next()? {
                 (Event::MappingEnd, _) => break,
-                (event, line) => (self.node(event, line, depth)?.text()?.to_owned(), line),
+                (event, line) => (self.node(event, line, depth)?, line),
             };
+            let key = name.text()?.to_owned();
             if key.len() > MAX_KEY_BYTES {
                 return Err(Problem::new(format_args!(
                     "a key is longer than {MAX_KEY_BYTES} bytes"
@@ -275,7 +276,7 @@ impl<'a> Builder<'a> {
             }
             let (event, value_line) = self.next()?;
             let value = self.node(event, value_line, depth)?;
-            if key == "<<" {
+            if key == "<<" && name.is_plain {
                 for source in value.items() {
                     merged.extend_from_slice(source.entries()?);
                 }

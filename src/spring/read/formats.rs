@@ -1,6 +1,11 @@
 //! YAML and `.properties`, each as documents of flat keys.
 
-use std::path::Path;
+use std::{
+    collections::{BTreeMap, btree_map::Entry},
+    path::{Path, PathBuf},
+};
+
+use parking_lot::Mutex;
 
 use super::maven;
 use crate::document::{self, Content, Node, Problem, join_keys};
@@ -43,7 +48,19 @@ impl Format {
 /// Without a `format`, the file's name tells it, and any other name means YAML.
 pub fn read(path: &Path, format: Option<Format>) -> Result<Vec<Vec<Pair>>, Problem> {
     let format = format.or(Format::of(&path.to_string_lossy())).unwrap_or(Format::Yaml);
-    format.parse(document::read_bytes(path)?).map_err(|problem| problem.in_file(path))
+    format.parse(bytes_of(path)?).map_err(|problem| problem.in_file(path))
+}
+
+/// Files are read many times over, and a pipe such as `/dev/stdin` gives its bytes only once.
+fn bytes_of(path: &Path) -> Result<Vec<u8>, Problem> {
+    static PIPES: Mutex<BTreeMap<PathBuf, Vec<u8>>> = Mutex::new(BTreeMap::new());
+    if path.is_file() {
+        return document::read_bytes(path);
+    }
+    Ok(match PIPES.lock().entry(path.into()) {
+        Entry::Occupied(known) => known.get().clone(),
+        Entry::Vacant(new) => new.insert(document::read_bytes(path)?).clone(),
+    })
 }
 
 pub fn yaml(text: &str) -> Result<Vec<Vec<Pair>>, Problem> {

@@ -6,7 +6,7 @@ use super::{
     environment,
     files::{self, Group},
     inputs::Inputs,
-    key::Key,
+    key::{Key, letters},
     layers::{Found, IMPORT_KEY, Layer, Origin, Pass},
     location::{Kind, Location},
     maven, placeholders,
@@ -23,11 +23,13 @@ const BOOTSTRAP_KEYS: [(Kind, &str); 3] = [
 ];
 
 const OVERRIDE_KEYS: [&str; 3] = ["allow-override", "override-none", "override-system-properties"];
+/// Like those, these share a client's prefix, and are no sign of it.
+const NO_CLIENTS_KEYS: [&str; 2] = ["server", "import-check"];
 
 pub fn load(inputs: &Inputs<'_>) -> Result<Properties, Problem> {
     let Loaded { layers, found, .. } = layers(inputs, &[])?;
     let properties = Properties::new(layers.iter().map(|layer| &layer.document));
-    maven::note_all(&properties);
+    note_mavens_tokens(&properties);
     let Some(imports) = inputs.imports else { return Ok(properties) };
 
     let listed = properties.under(&Key::parse(IMPORT_KEY).letters()).into_iter().map(|(id, _)| id);
@@ -42,6 +44,16 @@ pub fn load(inputs: &Inputs<'_>) -> Result<Properties, Problem> {
     imports.report.borrow_mut().withheld =
         info.filter(is_secret).map(|one| one.place.clone()).collect();
     Ok(properties)
+}
+
+/// Whoever needs the key of one refuses it.
+fn note_mavens_tokens(properties: &Properties) {
+    for (id, _) in properties.under("") {
+        let Property { place, value, .. } = properties.get(id);
+        if place.file.is_some() && !is_remote(place) && maven::is_unfilled(value) {
+            properties.note(id, format_args!("it stays as written. {}", maven::ADVICE));
+        }
+    }
 }
 
 pub struct Loaded {
@@ -188,8 +200,11 @@ fn bootstrap(pass: &mut Pass<'_>, layers: &[Layer]) -> Result<Vec<Layer>, Proble
     let mut fetched = Vec::new();
     for (kind, prefix) in BOOTSTRAP_KEYS {
         let all = keys.under(&Key::parse(prefix).letters());
-        // `spring.cloud.config.server` is a Config Server's own.
-        let first = all.iter().find(|(_, rest)| rest.len() < 2 || rest[0] != "server");
+        let is_clients = |rest: &[String]| {
+            let mut others = OVERRIDE_KEYS.iter().chain(&NO_CLIENTS_KEYS);
+            rest.first().is_some_and(|first| others.all(|key| letters(key) != letters(first)))
+        };
+        let first = all.iter().find(|(_, rest)| is_clients(rest));
         if let Some((id, _)) = first.filter(|_| !pass.found.kinds.contains(&kind)) {
             fetched.extend(pass.bootstrapped(kind, &keys.problem(*id, ""))?);
         }
@@ -224,5 +239,51 @@ fn hide_own_variables(layers: &mut [Layer]) {
     };
     for layer in environment {
         layer.document.pairs.retain(|(name, ..)| !name.starts_with("OUTRIGGER_") || is_named(name));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::spring::read::imports::{Imports, Request, Servers};
+
+    /// What a bootstrap file would ask for.
+    fn asked(text: &str) -> Vec<String> {
+        let (directory, imports) = (tempfile::tempdir().unwrap(), Imports::new(None, &|_| None));
+        std::fs::write(directory.path().join("bootstrap.yml"), text).unwrap();
+        let (paths, is_given) = (&[directory.path().into()], &|_: &str| false);
+        let environment = Vec::new();
+        load(&Inputs { paths, profiles: &[], environment, is_given, imports: Some(&imports) })
+            .unwrap();
+        let shown = |request| match request {
+            Request::ConfigServer(one) => match one.servers {
+                Servers::Listed(urls) => format!("{}{}/{}", urls[0], one.name, one.profiles),
+                Servers::Discovered(service) => service,
+            },
+            Request::Nacos(one) => format!("{}/{}", one.group, one.data_id),
+            Request::Consul(one) => format!("{}{}", one.agent.unwrap(), one.key),
+        };
+        imports.report.take().asked.into_iter().map(|import| shown(import.request)).collect()
+    }
+
+    #[test]
+    fn each_client_has_springs_defaults() {
+        let config_server = asked("spring.cloud.config.fail-fast: true");
+        assert_eq!(config_server, ["http://localhost:8888/application/default"]);
+        assert_eq!(asked("spring.cloud.config.discovery.enabled: true"), ["configserver"]);
+        assert_eq!(
+            asked("spring: {application.name: a, cloud.nacos.config: {shared-dataids: b.yml}}"),
+            ["DEFAULT_GROUP/b.yml", "DEFAULT_GROUP/a", "DEFAULT_GROUP/a.properties"]
+        );
+        assert_eq!(
+            asked("spring: {application.name: a, cloud.consul.config.enabled: true}"),
+            ["http://localhost:8500/config/application/", "http://localhost:8500/config/a/"]
+        );
+    }
+
+    #[test]
+    fn keys_that_only_share_a_clients_prefix_ask_for_nothing() {
+        let keys = "{override-none: true, import-check.enabled: false, server.git.uri: x}";
+        assert_eq!(asked(&format!("spring.cloud.config: {keys}")), [""; 0]);
     }
 }

@@ -4,8 +4,6 @@ use std::sync::LazyLock;
 
 use regex::Regex;
 
-use super::properties::{Properties, is_remote};
-
 pub const ADVICE: &str = "Maven fills in @…@ when it builds; use the file in target/classes";
 
 /// Stands for an `@`, with which no YAML scalar may start. It is a character for private use.
@@ -29,15 +27,4 @@ pub fn is_unfilled(value: &str) -> bool {
         return false;
     };
     !name.is_empty() && (rest.is_empty() || rest.ends_with('@') || name.contains('.'))
-}
-
-/// Notes each token in a file. Whoever needs its key refuses it.
-pub fn note_all(properties: &Properties) {
-    for (id, _) in properties.under("") {
-        let property = properties.get(id);
-        let is_in_file = property.place.file.is_some() && !is_remote(&property.place);
-        if is_in_file && is_unfilled(&property.value) {
-            properties.note(id, format_args!("it stays as written. {ADVICE}"));
-        }
-    }
 }

@@ -336,7 +336,7 @@ def test_nacos_gives_what_it_gives_spring_and_tells_of_changes(mesh, spring):
         ("shop.yaml", "DEFAULT_GROUP", texts["shop"] + TEXTS),
         ("shop-prod.yaml", "DEFAULT_GROUP", texts["shopprod"]),
         ("other.properties", "SHARED", texts["other"].replace(": ", "=") + "app.city=北京"),
-        ("more.json", "DEFAULT_GROUP", '{"app": {"json": [1, {"a": "b"}]}}'),
+        ("more.json", "DEFAULT_GROUP", json.dumps({"app": {"json": [1, {"a": "b"}]}}, indent="\t")),
         ("documents.yml", "DEFAULT_GROUP", documents),
     ]:
         send("POST", data_id, group, "dev", content=text)

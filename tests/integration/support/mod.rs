@@ -3,6 +3,7 @@
 mod app;
 mod client;
 mod cluster;
+mod config;
 mod fleet;
 mod joined;
 mod load;
@@ -26,6 +27,7 @@ pub use app::*;
 pub use bytes::Bytes;
 pub use client::*;
 pub use cluster::*;
+pub use config::*;
 pub use fleet::*;
 pub use http_body_util::BodyExt;
 pub use joined::*;

@@ -116,6 +116,8 @@ eureka.instance.instance-id: ${{spring.cloud.client.ip-address}}:${{server.port}
     yaml(&text).has(
         "listen=127.0.0.1:5678 health_url=http://localhost:8000/health eureka=http://e:8761/eureka",
     );
+    yaml("server.port: ${server_port:7}").has("listen=127.0.0.1:7");
+    with("server.port: ${server_port:7}", &[("SERVER_PORT", "8")]).has("listen=127.0.0.1:8");
     with(&text, &[("PORT", "9")]).has("instance_id={self.ip}:9:{self.random}");
 }
 

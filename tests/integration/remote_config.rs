@@ -123,7 +123,7 @@ async fn without_a_copy_a_start_needs_what_is_not_optional() {
 }
 
 #[tokio::test]
-async fn a_file_that_worked_without_its_imports_still_does() {
+async fn a_file_that_names_its_registry_still_needs_its_imports_unless_they_are_turned_off() {
     let (nowhere, registry, app) = (dead(), Registry::start().await, App::named("shop").await);
     let own = format!(
         "sidecar: {{port: {}, hostname: 127.0.0.1}}\neureka.client.service-url.defaultZone: http://{}/eureka",
@@ -132,11 +132,10 @@ async fn a_file_that_worked_without_its_imports_still_does() {
     );
     for location in [format!("http://{}", nowhere.address), "${UNSET}".into()] {
         let files = Files::importing(&format!("configserver:{location}"), &own);
-        let sidecar = files.sidecar(&format!("{OWN} {QUICK} -- /bin/sleep 60")).await;
-        eventually!(
-            sidecar.logged("launched the app") && sidecar.get("/shop/").await.body == "shop"
-        );
-        assert!(sidecar.logged("starting without settings that are imported"));
+        let (code, error) = files.refusal(OWN).await;
+        assert!(code == 1 && error.contains("--spring-imports=false"), "{error}");
+        let sidecar = files.sidecar(&format!("{OWN} {QUICK} --spring-imports=false")).await;
+        eventually!(sidecar.get("/shop/").await.body == "shop");
         assert_shows(&files.import("").await.1, &["its settings are missing from the output"]);
     }
 }

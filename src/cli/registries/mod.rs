@@ -129,7 +129,7 @@ impl RegistryFlags {
         Ok((Registries { eureka, nacos, consul, zookeeper }, feeds))
     }
 
-    pub fn names_any(&self) -> bool {
+    fn names_any(&self) -> bool {
         let Self { eureka, nacos, consul, zookeeper, others } = self;
         eureka.names_any()
             || !nacos.nacos.is_empty()

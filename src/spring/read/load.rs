@@ -253,8 +253,15 @@ mod tests {
         std::fs::write(directory.path().join("bootstrap.yml"), text).unwrap();
         let (paths, is_given) = (&[directory.path().into()], &|_: &str| false);
         let environment = Vec::new();
-        load(&Inputs { paths, profiles: &[], environment, is_given, imports: Some(&imports) })
-            .unwrap();
+        load(&Inputs {
+            paths,
+            profiles: &[],
+            waived: &[],
+            environment,
+            is_given,
+            imports: Some(&imports),
+        })
+        .unwrap();
         let shown = |request| match request {
             Request::ConfigServer(one) => match one.servers {
                 Servers::Listed(urls) => format!("{}{}/{}", urls[0], one.name, one.profiles),

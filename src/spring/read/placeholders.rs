@@ -86,7 +86,8 @@ impl<'a> Filler<'a> {
             // So that `server.port: ${SERVER_PORT:80}` does not find itself.
             _ if is_variable => property.place.key == name,
             None => Key::of_variable(&property.place.key).spells(&key),
-            Some(_) => true,
+            // Nor does `base.path: ${base_path:}`.
+            Some(_) => name.contains('.') || !name.contains('_') || property.place.key == name,
         };
         let (properties, letters) = (self.properties, key.letters());
         if let Some(property) =

@@ -43,6 +43,7 @@ pub struct SpringPages {
     pub sidecar: Sidecar,
     /// Spring's context path.
     pub under: String,
+    pub has_hosts: bool,
 }
 
 impl SpringPages {
@@ -50,7 +51,7 @@ impl SpringPages {
         let path = after_prefix(path, &self.under)?;
         let path = path.strip_suffix('/').unwrap_or(path);
         let is_hosts = after_prefix(path, "/hosts").is_some_and(|rest| rest.rfind('/') <= Some(0));
-        (is_hosts || PUBLIC.contains(&path)).then_some(path)
+        ((is_hosts && self.has_hosts) || PUBLIC.contains(&path)).then_some(path)
     }
 }
 

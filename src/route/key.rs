@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use http::HeaderValue;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::Facts;
+use super::{Facts, normal::normalized};
 use crate::rules::{Algorithm, HashKey, Policy, StickyCookie};
 
 /// The key, which is the same in every sidecar; and a `Set-Cookie` line if the caller is to get
@@ -32,7 +32,11 @@ impl Facts<'_> {
     }
 
     pub fn rate_key(&self, policy: &Policy) -> Option<u64> {
-        key(policy.rate_limit.as_ref()?.key.as_ref()?, self)
+        match policy.rate_limit.as_ref()?.key.as_ref()? {
+            // Or each other spelling of a path would have a limit of its own.
+            HashKey::Path => Some(xxh3_64(normalized(self.target.path()).as_bytes())),
+            part => key(part, self),
+        }
     }
 }
 

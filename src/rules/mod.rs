@@ -133,12 +133,25 @@ impl Rules {
         let mut rules_of = |name: Option<&ServiceName>, over: Option<&proto::Service>, own| {
             let keys_of = |name: Option<&ServiceName>| {
                 let own = name.and_then(|name| keys.get(name)).unwrap_or(&base);
-                over.map_or(Cow::Borrowed(own), |over| Cow::Owned(policy::inherit(own, over)))
+                over.map_or(Cow::Borrowed(own), |over| {
+                    Cow::Owned(proto::Service {
+                        filters: own.filters.clone(),
+                        ..policy::inherit(own, over)
+                    })
+                })
+            };
+            // An alias's steps come before the others. If those replaced them, a route could undo a guard.
+            let mut compile = |keys: &proto::Service| match over {
+                Some(over) => {
+                    let filters = [&over.filters[..], &keys.filters].concat();
+                    policies.compile(&proto::Service { filters, ..keys.clone() })
+                }
+                None => policies.compile(keys),
             };
             let (keys, owner) = (keys_of(name), name.map_or("", ServiceName::as_str));
-            let policy = policies.compile(&keys)?;
+            let policy = compile(&keys)?;
             let routes = routes::compile(owner, own, &keys.routes, &mut |other, given| {
-                policies.compile(&policy::inherit(&keys_of(other.or(name)), given))
+                compile(&policy::inherit(&keys_of(other.or(name)), given))
             })?;
             Ok::<_, Problem>((policy, routes))
         };

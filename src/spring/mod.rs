@@ -12,6 +12,7 @@ mod instance;
 mod loadbalancer;
 mod native;
 pub mod own;
+mod patterns;
 mod read;
 mod registries;
 mod resilience4j;
@@ -70,7 +71,12 @@ pub fn convert(inputs: &Inputs<'_>) -> Result<Converted, Problem> {
     let is_upper_case =
         has_registry && !has_others && !root.has("spring.cloud.discovery.client.simple.instances");
     gateway::convert(&root, &mut native, inputs.waived, is_upper_case);
-    unread::report(&root);
+    // A gateway's port faces its callers, and never told them where the instances are.
+    let faces_callers = zuul::is_gateway(&root) || (is_gateway && !root.has("sidecar"));
+    if faces_callers {
+        native.default_flag("spring_hosts", "false");
+    }
+    unread::report(&root, faces_callers);
 
     let differences = std::mem::take(&mut native.differences);
     let (flags, rules) = native.finish()?;

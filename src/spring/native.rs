@@ -50,6 +50,13 @@ pub fn keys<const N: usize>(all: [(&'static str, Option<Found<Value>>); N]) -> K
     all.into_iter().filter_map(|(key, found)| Some((key, found?))).collect()
 }
 
+/// Without the headers that no request can have, and those that the sidecar sets itself.
+pub fn removable(names: &[String]) -> Vec<String> {
+    let is_removable =
+        |name: &&String| !name.eq_ignore_ascii_case("host") && rules::editable_header(name).is_ok();
+    names.iter().filter(is_removable).cloned().collect()
+}
+
 pub fn rooted(path: &str) -> String {
     format!("/{}", path.strip_prefix('/').unwrap_or(path))
 }

@@ -78,37 +78,43 @@ const FEIGN: &str = "httpclient.enable httpclient.max-connections httpclient.tim
     httpclient.connection-timer okhttp.enable hc5.enable hc5.pool http2client compression logger-level micrometer metrics \
     hystrix.enabled circuitbreaker autoconfiguration lazy-attributes refresh-enabled";
 
-/// Each is a whole library's, or a well-known one of an app's own.
-const SECURITY: [&str; 17] = [
+/// Each is a library's.
+const SECURITY: [&str; 13] = [
     "spring.security",
     "security",
-    "secure",
-    "auth",
-    "jwt",
-    "oauth2",
     "okta",
     "auth0",
     "keycloak",
     "shiro",
     "sa-token",
-    "ignore.whites",
     "proxy.auth",
+    "com.c4-soft.springaddons",
     "jhipster.security",
     "jhipster.gateway.authorized-microservices-endpoints",
     "management.security",
     "spring.cloud.azure.active-directory",
 ];
+/// What a gateway's own code may call its keys for that, at the top or under one more name.
+const OWN_SECURITY: [&str; 7] =
+    ["security", "secure", "auth", "jwt", "oauth2", "whitelist", "ignore.whites"];
+const NOT_OWN: [&str; 3] = ["spring", "logging", "springdoc"];
 const UNCHECKED: &str = "nothing checks it: the sidecar authenticates no user, so a call that Spring \
     refused for this now passes";
 
+const UPLOADS: &str = "write a limit on uploads as max_request_bytes";
 const SENTINEL: &str =
     "nothing enforces Sentinel's rules; write them as rate_limit, limits and circuit_breaker";
 
 /// Sections that each get one note, and what to do instead.
-const TRAFFIC: [(&str, &str); 15] = [
+const TRAFFIC: [(&str, &str); 20] = [
     ("spring.cloud.sentinel", SENTINEL),
     ("feign.sentinel", SENTINEL),
     ("jhipster.gateway.rate-limiting", "write it as a rate_limit with a key"),
+    ("bucket4j", "write it as a rate_limit with a key"),
+    ("server.netty.max-initial-line-length", "a URL may have 64 KiB"),
+    ("server.max-http-post-size", UPLOADS),
+    ("server.tomcat.max-http-form-post-size", UPLOADS),
+    ("server.undertow.max-http-post-size", UPLOADS),
     ("jhipster.cors", "write it as a cors rule"),
     ("server.compression", "write it as a gzip rule"),
     ("server.max-http-header-size", "a head may have 128 KiB"),
@@ -117,8 +123,8 @@ const TRAFFIC: [(&str, &str); 15] = [
     ("server.forward-headers-strategy", "a caller's address is that of its connection"),
     ("server.use-forward-headers", "a caller's address is that of its connection"),
     ("server.tomcat.remoteip", "a caller's address is that of its connection"),
-    ("spring.servlet.multipart", "write a limit on uploads as max_request_bytes"),
-    ("spring.http.multipart", "write a limit on uploads as max_request_bytes"),
+    ("spring.servlet.multipart", UPLOADS),
+    ("spring.http.multipart", UPLOADS),
     ("spring.mvc.servlet.path", "write it as path_prefix"),
     ("spring.webflux.base-path", "write it as path_prefix"),
 ];
@@ -126,18 +132,24 @@ const TRAFFIC: [(&str, &str); 15] = [
 /// How many more keys the note of a section names.
 const MAX_NAMED: usize = 12;
 
-pub fn report(root: &Scope<'_>) {
+pub fn report(root: &Scope<'_>, is_gateway: bool) {
     for (start, parts) in NO_ACTION {
         root.at(start).ignore_any(parts);
     }
     root.dismiss("spring.config.import", "--spring-imports is false");
-    for family in SECURITY {
+    let mut sections: Vec<_> =
+        SECURITY.iter().map(|family| (family.starts_with("spring"), root.at(family))).collect();
+    let owners = root.children().into_iter().filter(|(name, _)| !NOT_OWN.contains(&name.as_str()));
+    for owner in owners.map(|(_, scope)| scope).chain([root.clone()]).filter(|_| is_gateway) {
+        sections.extend(OWN_SECURITY.map(|name| (false, owner.at(name))));
+    }
+    for (is_springs, section) in sections {
         // The environment has such names for other reasons.
-        let is_meant = |id: &_| {
-            family.starts_with("spring") || root.properties.problem(*id, "").file.is_some()
-        };
-        if root.first(family).filter(is_meant).is_some() {
-            report_whole(&root.at(family), UNCHECKED);
+        if section
+            .first("")
+            .is_some_and(|id| is_springs || root.properties.problem(id, "").file.is_some())
+        {
+            report_whole(&section, UNCHECKED);
         }
     }
     report_whole(

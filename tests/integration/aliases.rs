@@ -32,6 +32,23 @@ services:
 }
 
 #[tokio::test]
+async fn an_aliases_steps_come_before_those_of_the_service_and_no_route_undoes_them() {
+    let app = App::echo().await;
+    let rules = format!(
+        "aliases: [{{path: /own/**, service: svc, filters: [{{query: {{add: {{by: alias}}}}}}]}}]
+services:
+  svc:
+    endpoints: ['{}']
+    filters: [{{query: {{add: {{by: service}}}}}}]
+    routes: [{{match: {{path: /routed}}, filters: []}}]",
+        app.address
+    );
+    let sidecar = Process::with_rules("", &rules).await;
+    assert_eq!(reached(&sidecar, "/own/").await, "/?by=alias&by=service");
+    assert_eq!(reached(&sidecar, "/own/routed").await, "/routed?by=alias");
+}
+
+#[tokio::test]
 async fn with_aliases_only_nothing_else_names_a_service() {
     let app = App::echo().await;
     let rules = format!(

@@ -80,6 +80,70 @@ async fn what_cannot_be_honoured_refuses_in_its_place_until_it_is_waived() {
 }
 
 #[tokio::test]
+async fn a_block_holds_however_its_predicates_are_written() {
+    let blocks = [
+        r"{name: Path, args: {pattern: '/long/{x:^\d{1,3}$}'}}",
+        "'Path=/with space/**'",
+        "'Header=X-Block, ^yes$|^true$'",
+        "'Cookie=role, guest'",
+        "'Host=admin.test'",
+    ];
+    let blocks = blocks.map(|one| {
+        format!("- {{uri: 'no://op', predicates: [{one}], filters: [SetStatus=418]}}\n")
+    });
+    let rest = "- {uri: 'lb://orders', filters: [RemoveRequestHeader=Connection]}";
+    let fleet = gateway(&format!("routes:\n{}{rest}", blocks.concat())).await;
+    let sidecars = fleet.both_ways("").await;
+    expect(
+        &sidecars,
+        &[("/long/12", "418"), ("/long/1234", "/long/1234"), ("/with%20space/1", "418")],
+    )
+    .await;
+    for (name, value, status) in [
+        ("x-block", "a, true", 418),
+        ("x-block", "untrue", 200),
+        ("cookie", "role=\"guest\"", 418),
+        ("host", "admin..test", 418),
+    ] {
+        assert_eq!(
+            sidecars[0].request("GET", "/").header(name, value).send().await.status,
+            status,
+            "{value}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_refusal_repeats_no_value_and_neither_a_path_nor_a_second_limit_is_dropped() {
+    let limit = "{name: RequestRateLimiter, args: {redis-rate-limiter.replenishRate: 99}}";
+    let fleet = gateway(&format!(
+        "routes:
+- {{uri: 'lb://orders', predicates: ['Path=/typo/**'], filters: ['AddRequestHeader=Token: hush, x']}}
+- {{uri: 'lb://orders', predicates: ['Path=/ahead/{{x:(?!0).*}}']}}
+- {{uri: 'lb://orders', predicates: ['Path=/twice/**'], filters: [{limit}, {limit}]}}"
+    ))
+    .await;
+    let sidecar = fleet.sidecar("--spring-config application.yml --spring-waive Path").await;
+    let refusal = sidecar.get("/typo/").await;
+    assert!(refusal.status == 403 && !refusal.body.contains("hush") && !sidecar.logged("hush"));
+    expect(&[sidecar], &[("/ahead/1", "403"), ("/twice/1", "403"), ("/other", "404")]).await;
+}
+
+#[tokio::test]
+async fn a_gateway_does_not_tell_where_the_instances_are() {
+    for file in ["spring.cloud.gateway.routes: [{uri: 'lb://a'}]", "zuul.prefix: /api"] {
+        assert_shows(&imported(file).await.0, &["spring_hosts: false"]);
+        assert!(!imported(&format!("{file}\nsidecar.port: 1")).await.0.contains("spring_hosts"));
+    }
+    let fleet = SpringFleet::start("").await;
+    let sidecar = fleet.sidecar("--spring-config application.yml --spring-hosts=false").await;
+    assert_eq!(
+        [sidecar.get("/hosts/orders").await.status, sidecar.get("/ping").await.status],
+        [404, 200]
+    );
+}
+
+#[tokio::test]
 async fn located_services_get_the_default_filters_and_keep_their_own_routes() {
     let fleet = gateway(
         "default-filters: [RemoveRequestHeader=X-User]
@@ -148,7 +212,7 @@ async fn a_route_reaches_instances_that_the_file_lists_and_keeps_its_rate_limit(
 spring.cloud.gateway.routes: [{{uri: 'lb://stock', predicates: ['Path=/s/**'], filters: [{limit}]}}]"
     ))
     .await;
-    expect(&fleet.both_ways("").await, &[("/s/1", "/s/1"), ("/s/1", "429"), ("/s/2", "/s/2")])
+    expect(&fleet.both_ways("").await, &[("/s/1", "/s/1"), ("/s/%31", "429"), ("/s/2", "/s/2")])
         .await;
 }
 

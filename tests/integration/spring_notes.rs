@@ -40,6 +40,15 @@ async fn every_key_that_bears_on_security_or_traffic_is_named_and_no_value_is() 
 }
 
 #[tokio::test]
+async fn keys_that_look_like_a_gateways_own_guards_are_named_but_not_those_of_an_app() {
+    let own = "shop.security.open-paths: /login\njwt.secret: hush\n";
+    let (_, notes) =
+        imported(&format!("{own}spring.cloud.gateway.routes: [{{uri: 'lb://a'}}]")).await;
+    assert_shows(&notes.concat(), &["open-paths: nothing checks", "jwt.secret: nothing checks"]);
+    assert_eq!(imported(&format!("{APP}{own}")).await.1, Vec::<String>::new());
+}
+
+#[tokio::test]
 async fn a_key_that_needs_no_action_gets_no_note() {
     let quiet = "
 eureka.client: {instance-info-replication-interval-seconds: 10, availability-zones.elsewhere: a}

@@ -29,9 +29,10 @@ async fn no_spelling_of_a_call_gets_around_what_zuul_refused() {
     let fleet = SpringFleet::start(
         "zuul:
   prefix: /api
-  ignored-patterns: /*/orders/admin/**
+  ignored-patterns: [/*/orders/admin/**, /**/*.bak]
   routes:
     local: {path: /orders/local/**, url: 'forward:/local'}
+    numbered: {path: '/n/{id:[0-9]+}', serviceId: orders}
     first: {path: /twice/**, serviceId: billing}
     second: {path: /twice/**, url: 'http://ECHO/second'}",
     )
@@ -46,6 +47,11 @@ async fn no_spelling_of_a_call_gets_around_what_zuul_refused() {
             ("/api/orders/%6Cocal/1", "403"),
             ("/api/twice/../secret", "404"),
             ("/api/orders/admins/a..b", "/admins/a..b"),
+            ("/api/orders/a%3b.bak", "404"),
+            ("/api/orders/%252e%252e/secret", "404"),
+            ("/api/n/abc", "404"),
+            ("/api/n/12", "/n/12"),
+            ("/api/orders/;session=1", "/;session=1"),
             ("/api/twice", "/second"),
             ("/api/twice/", "/second/"),
         ] {
@@ -78,6 +84,16 @@ async fn a_routes_rate_limit_is_kept() {
         [("/shop/1", "/1"), ("/shop/1", "429"), ("/shop/2", "/2"), ("/orders/1", "/1")]
     {
         assert_eq!(reached(&sidecar, path).await, expected, "{path}");
+    }
+}
+
+#[tokio::test]
+async fn the_callers_that_the_file_denies_are_refused_and_no_others() {
+    for (origins, expected) in [("127.0.0.0/8", "403"), ("10.0.0.1", "/1")] {
+        let file =
+            format!("zuul.ratelimit: {{enabled: true, deny-request.origins: ['{origins}']}}");
+        let fleet = SpringFleet::start(&file).await;
+        assert_eq!(reached(&fleet.with_spring_config().await, "/orders/1").await, expected);
     }
 }
 

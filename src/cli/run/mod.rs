@@ -173,7 +173,11 @@ pub async fn run(mut settings: Settings, mut carried: Carried) -> Ended {
         enrolled = Some(enrolment.start(announces)?);
     }
     let pages = settings.spring_endpoints().map(|under| {
-        Arc::new(SpringPages { sidecar: sidecar.clone(), under: under.into() }) as Arc<dyn Pages>
+        Arc::new(SpringPages {
+            sidecar: sidecar.clone(),
+            under: under.into(),
+            has_hosts: settings.spring_hosts,
+        }) as Arc<dyn Pages>
     });
     let proxy =
         Proxy::start(&catalog, listeners, pages, &sidecar.observers, settings.workers.into())?;

@@ -157,6 +157,9 @@ pub struct Settings {
     /// Serve Spring Cloud Sidecar's /hosts, /ping and actuator pages on --listen, under PATH
     #[arg(long, help_heading = "Spring", value_name = "PATH", num_args = 0..=1, require_equals = true, default_missing_value = "true", value_parser = values::mounted)]
     spring_endpoints: Option<Mounted>,
+    /// Whether /hosts, which tells where every service's instances are, is among those pages
+    #[arg(long, help_heading = "Spring", value_name = "BOOL", default_value = "true", action = ArgAction::Set, value_parser = values::boolean)]
+    pub spring_hosts: bool,
     /// What /actuator/info shows; may be repeated
     #[arg(long, help_heading = "Spring", value_name = "K=V", value_parser = values::pair)]
     pub info: Vec<(String, String)>,

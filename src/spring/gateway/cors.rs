@@ -2,9 +2,9 @@
 
 use serde_json::{Value, json};
 
-use super::settings::Gateway;
+use super::settings::{Gateway, check};
 use crate::spring::{
-    native::{self, Native},
+    native::Native,
     read::{Found, Scope},
 };
 
@@ -76,10 +76,10 @@ fn one(given: &Scope<'_>, path: &str) -> Option<Found<Value>> {
     });
     let mut tried = rule.clone();
     tried["path"] = json!(path);
-    let Err(problem) = native::check(&json!({"defaults": {"cors": {"paths": [tried]}}})) else {
+    let Err(cause) = check(&json!({"defaults": {"cors": {"paths": [tried]}}})) else {
         return Some(origin.gives(rule));
     };
-    given.dismiss_whole(&format!("this CORS rule allows nothing, as {}", problem.cause));
+    given.dismiss_whole(&format!("this CORS rule allows nothing, as it {cause}"));
     path.starts_with('/').then(|| origin.gives(json!({"allow_origins": [NOBODY]})))
 }
 

@@ -106,7 +106,14 @@ impl Definition {
 
     /// Those of the list called `name`.
     pub fn items(&self, name: &str) -> Vec<&str> {
-        let items = self.named(name).into_iter().flat_map(|value| value.split(','));
+        let items = self.named(name).into_iter().flat_map(|value| {
+            // A comma within braces belongs to a regex.
+            let mut depth = 0;
+            value.split(move |c| {
+                depth += i32::from(c == '{') - i32::from(c == '}');
+                c == ',' && depth == 0
+            })
+        });
         items.map(str::trim).filter(|item| !item.is_empty()).collect()
     }
 
@@ -121,10 +128,12 @@ impl Definition {
     }
 
     /// The names of the arguments that nothing has asked for.
-    pub fn unused(&self) -> Vec<&str> {
-        let unused = self.arguments.iter().filter(|one| !one.is_used.get());
-        let mut names: Vec<_> =
-            unused.map(|one| one.name.as_deref().unwrap_or("the last")).collect();
+    pub fn unused(&self) -> Vec<String> {
+        let unused = (1..).zip(&self.arguments).filter(|(_, one)| !one.is_used.get());
+        let name = |(number, one): (u32, &Argument)| {
+            one.name.clone().unwrap_or(format!("number {number}"))
+        };
+        let mut names: Vec<_> = unused.map(name).collect();
         names.dedup();
         names
     }

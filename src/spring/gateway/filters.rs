@@ -4,12 +4,14 @@ use serde_json::{Map, Value, json};
 
 use super::{
     definition::Definition,
-    patterns::{group, replacement, variables, variables_regex},
     resilience, secure_headers,
-    settings::Gateway,
+    settings::{Gateway, check},
     status,
 };
-use crate::spring::native;
+use crate::spring::{
+    native,
+    patterns::{group, replacement, variables, variables_regex},
+};
 
 /// Gateway's own for `RequestSize`.
 const USUAL_MAX_BYTES: u64 = 5_000_000;
@@ -26,26 +28,10 @@ struct Chain {
 
 /// The keys of the route for `path`. A filter that cannot be honoured becomes a `deny` in its place.
 pub fn convert(gateway: &Gateway<'_>, given: &[Definition], path: &str) -> Value {
-    let mut chain = Chain { keys: json!({}), ..Chain::default() };
-    for one in given {
-        let mut next = chain.clone();
-        match next.add(gateway, one, path).and_then(|()| next.check()) {
-            Ok(()) => {
-                chain = next;
-                if let unused @ [_, ..] = &one.unused()[..] {
-                    gateway.note(
-                        one.id,
-                        format_args!("these arguments have no effect: {}", unused.join(", ")),
-                    );
-                }
-            }
-            Err(cause) => {
-                let refusal = gateway.refusal("filter", &one.name, one.id, &cause);
-                chain.steps.extend(refusal.map(|reason| json!({"deny": reason})));
-            }
-        }
-    }
-    chain.finish()
+    // Checks take most of the time, so each filter gets its own only if the whole fails.
+    let whole = Chain::of(gateway, given, path, |_| Ok(()));
+    if whole.check().is_ok() { whole } else { Chain::of(gateway, given, path, Chain::check) }
+        .finish()
 }
 
 /// Puts a step before a route's others, or after them.
@@ -56,6 +42,31 @@ pub fn insert(keys: &mut Value, step: Value, is_first: bool) {
 }
 
 impl Chain {
+    fn of(
+        gateway: &Gateway<'_>,
+        given: &[Definition],
+        path: &str,
+        check: fn(&Self) -> Result<(), String>,
+    ) -> Self {
+        let mut chain = Self { keys: json!({}), ..Self::default() };
+        for one in given {
+            let mut next = chain.clone();
+            if let Err(cause) = next.add(gateway, one, path).and_then(|()| check(&next)) {
+                let refusal = gateway.refusal("filter", &one.name, one.id, &cause);
+                chain.steps.extend(refusal.map(|reason| json!({"deny": reason})));
+                continue;
+            }
+            chain = next;
+            if let unused @ [_, ..] = &one.unused()[..] {
+                gateway.note(
+                    one.id,
+                    format_args!("these arguments have no effect: {}", unused.join(", ")),
+                );
+            }
+        }
+        chain
+    }
+
     fn finish(mut self) -> Value {
         // Gateway sends no empty segment, and many a RewritePath counts on that.
         let mut rewrites: Vec<_> =
@@ -70,8 +81,7 @@ impl Chain {
     }
 
     fn check(&self) -> Result<(), String> {
-        let checked = native::check(&json!({"defaults": self.clone().finish()}));
-        checked.map(drop).map_err(|problem| format!("cannot be converted ({})", problem.cause))
+        check(&json!({"defaults": self.clone().finish()}))
     }
 
     fn add(&mut self, gateway: &Gateway<'_>, one: &Definition, path: &str) -> Result<(), String> {
@@ -112,7 +122,11 @@ impl Chain {
             "AddRequestHeader" | "AddResponseHeader" => json!({side: {"add": pair()?}}),
             "SetRequestHeader" | "SetResponseHeader" => json!({side: {"set": pair()?}}),
             "RemoveRequestHeader" | "RemoveResponseHeader" => {
-                json!({side: {"remove": [plain(one.need(0, "name")?)?]}})
+                let name = plain(one.need(0, "name")?)?;
+                if native::removable(std::slice::from_ref(&name)).is_empty() {
+                    return Ok(());
+                }
+                json!({side: {"remove": [name]}})
             }
             "AddRequestHeadersIfNotPresent" => {
                 let mut headers = Map::new();

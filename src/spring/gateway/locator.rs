@@ -3,10 +3,12 @@
 use serde_json::{Value, json};
 
 use super::{
-    definition::Definition, filters, patterns::replacement, predicates::Predicates, resilience,
-    settings::Gateway,
+    definition::Definition, filters, predicates::Predicates, resilience, settings::Gateway,
 };
-use crate::spring::read::{Found, Scope};
+use crate::spring::{
+    patterns::replacement,
+    read::{Found, Scope},
+};
 
 /// What stands for the service's name, as in an alias.
 const SERVICE: &str = "{service}";

@@ -10,7 +10,6 @@ mod cors;
 mod definition;
 mod filters;
 mod locator;
-mod patterns;
 mod predicates;
 mod resilience;
 mod route;
@@ -21,9 +20,10 @@ mod weights;
 
 use serde_json::{Value, json};
 
-use self::{locator::Locator, patterns::literal_start, route::Route, settings::Gateway};
+use self::{locator::Locator, route::Route, settings::Gateway};
 use super::{
-    native::{Native, time},
+    native::{self, Native, time},
+    patterns::literal_start,
     read::{Found, Scope},
 };
 
@@ -63,6 +63,13 @@ pub fn convert(root: &Scope<'_>, native: &mut Native<'_>, waived: &[String], is_
     );
     native.policy(None, "timeout", resilience::response_timeout(&gateway).map(time));
     native.policy(None, "forwarded_headers", gateway.at("x-forwarded").set_to("enabled", false));
+
+    let hop_by_hop = gateway.at("filter.remove-hop-by-hop").list("headers");
+    native.policy(
+        None,
+        "request_headers.remove",
+        hop_by_hop.map(|found| found.map(|all| native::removable(&all))),
+    );
 
     let (mut routes, mut cors_of_routes) = (Vec::new(), Vec::new());
     for home in &gateway.homes {

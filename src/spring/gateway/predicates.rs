@@ -4,10 +4,12 @@ use serde_json::{Value, json};
 
 use super::{
     definition::Definition,
-    patterns::{header_regex, host_regex, literal_start, path_regex},
-    settings::Gateway,
+    settings::{Gateway, check},
 };
-use crate::spring::native::{self, rooted};
+use crate::spring::{
+    native::rooted,
+    patterns::{header_regex, host_regex, literal_start, path_regex, quoted_regex},
+};
 
 #[derive(Clone, Default)]
 pub struct Predicates {
@@ -25,16 +27,31 @@ pub struct Predicates {
 
 impl Predicates {
     pub fn of(gateway: &Gateway<'_>, given: &[Definition]) -> Self {
+        // Checks take most of the time, so each predicate gets its own only if the whole fails.
+        let whole = Self::checked_by(gateway, given, |_| Ok(()));
+        if whole.check().is_ok() { whole } else { Self::checked_by(gateway, given, Self::check) }
+    }
+
+    fn checked_by(
+        gateway: &Gateway<'_>,
+        given: &[Definition],
+        check: fn(&Self) -> Result<(), String>,
+    ) -> Self {
         let mut all = Self::default();
         for one in given {
             let mut next = all.clone();
-            match next.add(one).and_then(|()| next.check()) {
+            match next.add(one).and_then(|()| check(&next)) {
                 Ok(()) => all = next,
                 Err(cause) => {
                     all.refusal =
                         all.refusal.or(gateway.refusal("predicate", &one.name, one.id, &cause));
-                    if all.paths.is_empty() && all.refusal.is_some() {
-                        all.paths = next.paths.iter().map(|path| surely_covering(path)).collect();
+                    // A pattern that is not valid may stand for any path with its start.
+                    if all.paths.is_empty() {
+                        all.paths = next
+                            .paths
+                            .iter()
+                            .map(|path| format!("{}/**", literal_start(path)))
+                            .collect();
                     }
                 }
             }
@@ -55,12 +72,9 @@ impl Predicates {
     }
 
     fn check(&self) -> Result<(), String> {
-        self.paths.iter().map(String::as_str).chain(["/**"]).try_for_each(|path| {
-            let alias = json!({"path": format!("{}/**", literal_start(path)), "service": "a", "match": self.match_for(path)});
-            native::check(&json!({"aliases": [alias]}))
-                .map(drop)
-                .map_err(|problem| format!("cannot be converted ({})", problem.cause))
-        })
+        let paths = self.paths.iter().map(String::as_str).chain(["/**"]);
+        let routes: Value = paths.map(|path| json!({"match": self.match_for(path)})).collect();
+        check(&json!({"defaults": {"routes": routes}}))
     }
 
     fn add(&mut self, one: &Definition) -> Result<(), String> {
@@ -107,7 +121,8 @@ impl Predicates {
                 (&mut self.matching["query"][one.need(0, "param")?], regex(one.get(1, "regexp")))
             }
             "Cookie" => {
-                (&mut self.matching["cookies"][one.need(0, "name")?], regex(one.get(1, "regexp")))
+                let wanted = one.get(1, "regexp").filter(|text| !text.is_empty()).map(quoted_regex);
+                (&mut self.matching["cookies"][one.need(0, "name")?], regex(wanted.as_deref()))
             }
             "After" => (&mut self.matching["time"]["after"], instant(0, "datetime")?),
             "Before" => (&mut self.matching["time"]["before"], instant(0, "datetime")?),
@@ -132,11 +147,4 @@ fn finished(one: &Definition) -> Result<(), String> {
         Some(name) => Err(format!("has an argument without a counterpart ({name})")),
         None => Ok(()),
     }
-}
-
-/// A valid pattern for at least the paths of one that may not be valid.
-fn surely_covering(pattern: &str) -> String {
-    let is_plain =
-        |segment: &&str| segment.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c));
-    pattern.split('/').take_while(is_plain).chain(["**"]).collect::<Vec<_>>().join("/")
 }

@@ -87,9 +87,11 @@ pub fn rate_limit(
     let rate = number("replenishRate").ok_or("has a limiter that is Java code")?;
     let (capacity, cost) =
         (number("burstCapacity").unwrap_or(rate), number("requestedTokens").unwrap_or(1.0));
-    let _ = one.named("rate-limiter").len();
+    let _ = one.named("rate-limiter");
     if capacity < cost {
         return Ok(false);
+    } else if !keys["rate_limit"].is_null() {
+        return Err("is the route's second, and a route has one limit".into());
     }
 
     let resolver = one.named("key-resolver").first().map(|name| words(name)).unwrap_or_default();

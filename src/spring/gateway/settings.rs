@@ -1,10 +1,23 @@
 //! What all of Gateway's routes share: its keys, and the user's waivers.
 
+use serde_json::Value;
+
 use super::definition::Definition;
-use crate::spring::read::{PropertyId, Scope};
+use crate::spring::{
+    native,
+    read::{PropertyId, Scope},
+};
 
 /// Where one release or another keeps its keys, the newest first.
 const HOMES: [&str; 4] = ["server.webflux", "", "server.webmvc", "mvc"];
+
+/// Why rules are not valid, in words that repeat none of their values: a caller gets to read them.
+pub fn check(rules: &Value) -> Result<(), String> {
+    native::check(rules).map(drop).map_err(|problem| match problem.cause.contains('"') {
+        true => "has a value that the sidecar cannot use".into(),
+        false => format!("cannot be converted ({})", problem.cause),
+    })
+}
 
 pub struct Gateway<'a> {
     pub root: Scope<'a>,
@@ -57,15 +70,12 @@ impl<'a> Gateway<'a> {
     /// For a filter, predicate or key that cannot be honoured: the reason that its route gives to
     /// every call, unless the user has waived it.
     pub fn refusal(&self, kind: &str, name: &str, id: PropertyId, cause: &str) -> Option<String> {
-        if self
-            .waived?
-            .iter()
-            .any(|waived| !name.is_empty() && waived.trim().eq_ignore_ascii_case(name))
-        {
-            return None;
-        }
-        let reason = match name {
-            "" => format!("a {kind} has no valid name"),
+        let is_waived = |waived: &String| waived.trim().eq_ignore_ascii_case(name);
+        let reason = match (name, self.waived?.iter().any(is_waived)) {
+            ("", _) => format!("a {kind} has no valid name"),
+            // Without it, the route would take every call.
+            ("Path", _) => format!("the {kind} {name} {cause}"),
+            (_, true) => return None,
             _ => format!(
                 "the {kind} {name} {cause}; to go on without it, pass --spring-waive {name}"
             ),

@@ -30,8 +30,7 @@ pub fn patterns(zuul: &Scope<'_>, prefix: &str, native: &mut Native<'_>) -> bool
 
 /// Zuul refuses a path with `../`, which could climb out of its route at the instance.
 pub fn dot_segments(origin: Found<()>, native: &mut Native<'_>) {
-    let climbs =
-        json!({"path": {"regex": r"(?s).*\.\.(?:/|\\|%2F).*|.*/\.\."}, "path_form": "decoded"});
+    let climbs = json!({"path": {"regex": r"(?si).*(?:\.|%2e){2}(?:/|\\|%2f|%5c).*|.*/\.\."}, "path_form": "decoded"});
     native.append(
         "aliases",
         origin.gives(json!({"path": "/**", "service": SERVICE, "match": climbs})),

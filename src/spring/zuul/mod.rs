@@ -25,6 +25,11 @@ const DIFFERENCES: [&str; 6] = [
     "Filters and security that are written in Java are not in this file, and so are not here.",
 ];
 
+/// Whether the file is a Zuul gateway's, and not Spring Cloud Sidecar's.
+pub fn is_gateway(root: &Scope<'_>) -> bool {
+    root.has("zuul") && !root.has("sidecar")
+}
+
 pub fn convert(root: &Scope<'_>, native: &mut Native<'_>) {
     let scope = root.at("zuul");
     native.default_policy("forwarded_headers", scope.set_to("add-proxy-headers", false).is_none());
@@ -44,8 +49,14 @@ pub fn convert(root: &Scope<'_>, native: &mut Native<'_>) {
     {
         native.append("hidden_services", name);
     }
-    let zuul = Zuul::new(&scope, kept.map(|prefix| prefix.value).unwrap_or_default(), native);
-    let (mut routes, mut is_guarded) = (Vec::<Found<Value>>::new(), false);
+    let zuul = Zuul::new(
+        &scope,
+        kept.map(|prefix| prefix.value).unwrap_or_default(),
+        is_gateway(root),
+        native,
+    );
+    let (mut routes, mut is_guarded) =
+        (Vec::<Found<Value>>::new(), rate_limit::deny_origins(&scope, native));
     for (id, route) in scope.at("routes").children() {
         let Some(alias) = zuul.route(&id, &route, native) else { continue };
         is_guarded |= zuul.is_guard(&alias.value);
@@ -57,8 +68,7 @@ pub fn convert(root: &Scope<'_>, native: &mut Native<'_>) {
     }
     zuul.turn_off_retries(native);
     is_guarded |= ignored::patterns(&scope, prefix_text, native);
-    let Some(id) = scope.first("routes").or(scope.first("ignored-patterns").filter(|_| is_guarded))
-    else {
+    let Some(id) = scope.first("routes").or(scope.first("").filter(|_| is_guarded)) else {
         return finish(root, hidden, None, native);
     };
     let origin = Found { value: (), id };
@@ -89,8 +99,7 @@ fn finish(
 ) {
     let is_all_hidden = hidden.is_some_and(|names| names.value.contains(&"*".into()));
     // A gateway had no such route, and it would give away every app's secrets.
-    let is_gateway = gateway::is_in_use(root) || (root.has("zuul") && !root.has("sidecar"));
-    let config = (!is_all_hidden && !is_gateway)
+    let config = (!is_all_hidden && !is_gateway(root) && !gateway::is_in_use(root))
         .then(|| config_server::alias(&root.at("spring.cloud.config"), native));
     config.flatten().into_iter().chain(rest).for_each(|alias| native.append("aliases", alias));
 }

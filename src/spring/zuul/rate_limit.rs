@@ -4,9 +4,11 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
+use super::ignored;
 use crate::spring::{
     native::{self, Native},
-    read::{Found, Scope},
+    patterns::header_regex,
+    read::{Found, Scope, parse_duration},
 };
 
 /// For every service, and for those that a policy names.
@@ -30,6 +32,26 @@ pub fn for_all(zuul: &Scope<'_>, native: &mut Native<'_>) {
     }
 }
 
+/// Adds an alias that refuses the callers of `deny-request`, and returns whether there are any.
+pub fn deny_origins(zuul: &Scope<'_>, native: &mut Native<'_>) -> bool {
+    let all = zuul.at("ratelimit");
+    let origins = all.set_to("enabled", true).and_then(|_| all.list("deny-request.origins"));
+    let Some(origins) = origins.filter(|found| !found.value.is_empty()) else { return false };
+    let mut alias = json!({"path": "/**", "service": ignored::SERVICE, "filters": [{"deny": "the caller's address is denied"}]});
+    if all.set_to("behind-proxy", true).is_none() {
+        alias["match"] = json!({"client_cidrs": origins.value});
+    } else if origins.value.iter().any(|origin| origin.contains('/')) {
+        all.properties.note(origins.id, "nothing checks it, and these callers now pass: behind a proxy, only single addresses can be denied");
+        return false;
+    } else {
+        let any: Vec<_> = origins.value.iter().map(|origin| regex::escape(origin)).collect();
+        alias["match"] =
+            json!({"headers": {"x-forwarded-for": {"regex": header_regex(&any.join("|"))}}});
+    }
+    native.append("aliases", origins.gives(alias));
+    true
+}
+
 pub fn for_route(zuul: &Scope<'_>, id: &str) -> Option<Found<Value>> {
     let all = zuul.at("ratelimit");
     all.set_to("enabled", true)?;
@@ -42,7 +64,7 @@ fn limit(all: &Scope<'_>, key: &str) -> Option<Found<Value>> {
     let calls = policy.number("limit")?;
     let period = policy.parsed("refresh-interval", |text| match text.parse() {
         Ok(seconds) => Ok(Duration::from_secs(seconds)),
-        Err(_) => crate::spring::read::parse_duration(text),
+        Err(_) => parse_duration(text),
     });
     let seconds = period.map_or(60.0, |found| found.value.as_secs_f64().max(0.001));
     let is_behind_proxy = all.set_to("behind-proxy", true).is_some();

@@ -6,9 +6,10 @@ use serde_json::{Value, json};
 
 use super::{ignored, rate_limit};
 use crate::{
-    rules::{before_wildcards, editable_header},
+    rules::before_wildcards,
     spring::{
         native::{self, Native, rooted, time},
+        patterns::path_regex,
         read::{Found, Scope},
     },
 };
@@ -29,7 +30,12 @@ pub struct Zuul<'a> {
 
 impl<'a> Zuul<'a> {
     /// It also sets the headers that are removed for every service.
-    pub fn new(scope: &Scope<'a>, kept_prefix: String, native: &mut Native<'_>) -> Self {
+    pub fn new(
+        scope: &Scope<'a>,
+        kept_prefix: String,
+        is_gateway: bool,
+        native: &mut Native<'_>,
+    ) -> Self {
         let ignored = scope.list("ignored-headers");
         let mut zuul = Self {
             scope: scope.clone(),
@@ -43,7 +49,11 @@ impl<'a> Zuul<'a> {
             scope.at("routes").children().iter().find_map(|(_, route)| sensitive_headers(route));
         let usual = exception.map(|found| found.gives(USUAL_SENSITIVE.map(String::from).into()));
         let sensitive = scope.list("sensitive-headers").or(usual);
-        if let Some(id) = scope.first("routes").filter(|_| sensitive.is_none()) {
+        if let Some(id) = scope
+            .first("routes")
+            .or(scope.first("").filter(|_| is_gateway))
+            .filter(|_| sensitive.is_none())
+        {
             let note = "Zuul removed Cookie, Set-Cookie and Authorization, and the sidecar passes them on; list them in zuul.sensitive-headers, or leave that empty";
             scope.properties.note(id, note);
         }
@@ -78,6 +88,11 @@ impl<'a> Zuul<'a> {
         let name = route.as_written("id").map_or(id.into(), |found| found.value);
         let mut alias =
             json!({"path": path, "path_form": "normalized", "unless_service": path == "/**"});
+        // An alias's `{variable}` has no regex.
+        if path.contains('{') && path.contains(':') {
+            alias["match"] =
+                json!({"path": {"regex": path_regex(&path, true)}, "path_form": "normalized"});
+        }
 
         if location.starts_with("forward:") {
             let reason = "the route leads to Java code in the old gateway";
@@ -90,7 +105,7 @@ impl<'a> Zuul<'a> {
                 (json!(ignored::SERVICE), json!([{"deny": reason}]));
             return Some(origin.gives(alias));
         }
-        let mut strips = route.set_to("strip-prefix", false).is_none();
+        let mut strips = route.set_to("strip-prefix", false).is_none() && path.contains('*');
         let service = if location.contains("://") {
             let service = format!(
                 "{}-url",
@@ -186,11 +201,8 @@ impl<'a> Zuul<'a> {
         path + &self.kept_prefix
     }
 
-    /// With the ignored headers. The sidecar sets some headers itself, whatever a caller sent.
     fn removable(&self, sensitive: &[String]) -> Vec<String> {
-        let is_removable =
-            |name: &&String| !name.eq_ignore_ascii_case("host") && editable_header(name).is_ok();
-        sensitive.iter().chain(&self.ignored_headers).filter(is_removable).cloned().collect()
+        native::removable(&[sensitive, &self.ignored_headers].concat())
     }
 }
 

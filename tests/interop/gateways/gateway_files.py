@@ -119,6 +119,7 @@ def pattern(random):
         "{id}",
         r"{id:\d+}/**",
         "*.json",
+        r"{id:^.+\.json$}",
     ]
     return f"/{first}/{random.choice(ends)}"
 

@@ -2,7 +2,7 @@
 
 use crate::rules::before_wildcards;
 
-/// The port does not count here.
+/// The port does not count here. Spring skips empty labels.
 pub fn host_regex(pattern: &str) -> String {
     let host = pattern
         .rsplit_once(':')
@@ -14,9 +14,9 @@ pub fn host_regex(pattern: &str) -> String {
     });
     labels
         .collect::<Vec<_>>()
-        .join(r"\.")
-        .replace(r"**\.", r"(?:.+\.)?")
-        .replace(r"\.**", r"(?:\..+)?")
+        .join(r"\.+")
+        .replace(r"**\.+", r"(?:.*\.)?")
+        .replace(r"\.+**", r"(?:\..*)?")
         .replace("**", ".*")
 }
 
@@ -80,13 +80,9 @@ fn part_regex(mut rest: &str, any: &str, names_groups: bool) -> String {
     while let Some(first) = rest.chars().next() {
         let (piece, length) = match first {
             '{' if let Some(end) = variable_end(rest) => {
-                let some = format!("{any}+");
-                let (name, test) = rest[1..end].split_once(':').unwrap_or((&rest[1..end], &some));
+                let (name, test) = rest[1..end].split_once(':').unwrap_or((&rest[1..end], ".+"));
                 let name = if names_groups { format!("<{}>", group(name)) } else { ":".into() };
-                // A dot must not reach into the next segment.
-                let test =
-                    if matches!(test, ".*" | ".+") { test.replace('.', any) } else { test.into() };
-                (format!("(?{name}{test})"), end + 1)
+                (format!("(?{name}{})", within(test, Some(any))), end + 1)
             }
             '*' => (format!("{any}*"), 1),
             '?' => (any.into(), 1),
@@ -98,16 +94,57 @@ fn part_regex(mut rest: &str, any: &str, names_groups: bool) -> String {
     regex
 }
 
-/// The segments before the first that is not plain text.
-pub fn literal_start(pattern: &str) -> &str {
-    before_wildcards(pattern).unwrap_or(pattern.trim_end_matches('/'))
+/// Java's regex for a whole part of a text, made fit to stand among others: it has no anchors, its
+/// `\d` and `\w` are ASCII, and it matches only characters of the class `any`.
+fn within(java: &str, any: Option<&str>) -> String {
+    let confined = |class: &str| any.map_or(class.into(), |any| format!("[{class}&&{any}]"));
+    let (mut regex, mut chars) = (String::new(), java.chars());
+    // A class in brackets, while it is being read.
+    let (mut class, mut depth) = (String::new(), 0);
+    while let Some(first) = chars.next() {
+        let piece = match (first, depth) {
+            ('\\', _) => match chars.next().unwrap_or('\\') {
+                'd' => "[0-9]".into(),
+                'w' => "[0-9A-Za-z_]".into(),
+                'A' | 'z' | 'Z' => String::new(),
+                'D' => confined("[^0-9]"),
+                'W' => confined("[^0-9A-Za-z_]"),
+                'S' => confined(r"\S"),
+                other => format!("\\{other}"),
+            },
+            ('^' | '$', 0) => String::new(),
+            ('.', 0) => any.unwrap_or(".").into(),
+            _ => first.into(),
+        };
+        depth += i32::from(first == '[');
+        if depth == 0 {
+            regex += &piece;
+            continue;
+        }
+        class += &piece;
+        depth -= i32::from(first == ']');
+        if depth == 0 {
+            regex += &confined(&std::mem::take(&mut class));
+        }
+    }
+    regex + &class
 }
 
-/// Gateway tries a header's regex on each of its values, which commas separate and quotes may enclose.
-pub fn header_regex(regex: &str) -> String {
-    let regex = regex.strip_prefix('^').unwrap_or(regex);
-    let regex = regex.strip_suffix('$').filter(|rest| !rest.ends_with('\\')).unwrap_or(regex);
-    format!(r#"(?:.*,\s*)?"?(?:{regex})"?(?:\s*,.*)?"#)
+/// The segments before the first that is not plain text, or that an alias's path cannot hold.
+pub fn literal_start(pattern: &str) -> &str {
+    let literal = before_wildcards(pattern).unwrap_or(pattern.trim_end_matches('/'));
+    let odd = literal.find(|c: char| !c.is_ascii_alphanumeric() && !"/-_.~:@+,=".contains(c));
+    odd.map_or(literal, |odd| &literal[..literal[..odd].rfind('/').unwrap_or(0)])
+}
+
+/// Gateway tries a header's regex on each of its values, which commas separate.
+pub fn header_regex(java: &str) -> String {
+    format!(r"(?:.*,\s*)?{}(?:\s*,.*)?", quoted_regex(java))
+}
+
+/// For a value that quotes may enclose.
+pub fn quoted_regex(java: &str) -> String {
+    format!(r#""?(?:{})"?"#, within(java, None))
 }
 
 /// Java ends a group's number at the first character that is no digit.
@@ -121,4 +158,24 @@ pub fn replacement(java: &str) -> String {
             (number, rest) => format!("{all}${{{number}}}{rest}"),
         }
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::rules::Pattern;
+
+    #[test]
+    fn a_variables_regex_holds_for_its_own_segment_whole() {
+        for (pattern, matching, other) in [
+            (r"/a/{id:^\d+$}/b", "/a/12/b /a/1/b/", "/a/x/b /a/١/b"),
+            (r"/a/{file:.+\.js}", "/a/x.js /a/x\n.js", "/a/b/x.js"),
+            (r"/a/{x:[^.]+}", "/a/b", "/a/b/c /a/b.c"),
+            (r"/a/{x:^b$|^[\w$]{1,2}\S$}", "/a/b /a/$c", "/a/c/d"),
+        ] {
+            let regex = Pattern::whole(&path_regex(pattern, false)).unwrap();
+            assert!(matching.split(' ').all(|path| regex.matches(path)), "{pattern}");
+            assert!(!other.split(' ').any(|path| regex.matches(path)), "{pattern}");
+        }
+    }
 }

@@ -26,8 +26,10 @@ pub struct Alias {
     pub matching: Option<Match>,
     /// Whether a path is also tried without the slash at its end.
     pub normalize: bool,
-    /// Set if it has keys of its own: for each listed service that it can lead to, and for the others.
-    rules: Option<(BTreeMap<ServiceName, Arc<Aliased>>, Arc<Aliased>)>,
+    /// Set if it has keys of its own.
+    rules: Option<Arc<Aliased>>,
+    /// The same, where the path names a service that the rules list.
+    listed: BTreeMap<ServiceName, Arc<Aliased>>,
 }
 
 /// A service's rules, with the keys of the alias at `position` laid over them.
@@ -67,7 +69,7 @@ impl Alias {
             let each = listed.iter().filter(|_| alias.service.is_none());
             let each = each.map(|name| Ok((name.clone(), aliased(Some(name))?)));
             let each = each.collect::<Checked<_>>()?;
-            alias.rules = Some((each, usual));
+            (alias.rules, alias.listed) = (Some(usual), each);
             Ok(alias)
         })?;
         let starts = from.iter().map(|alias| before_wildcards(&alias.path).unwrap_or(&alias.path));
@@ -98,16 +100,16 @@ impl Alias {
             matching: check::if_given("match", &from.r#match, Match::compile)?,
             normalize: from.normalize,
             rules: None,
+            listed: BTreeMap::new(),
         })
     }
 
     /// `None` if the alias has no keys of its own.
     pub fn rules_of(&self, service: &str) -> Option<Arc<Aliased>> {
-        let (listed, usual) = self.rules.as_ref()?;
-        Some(Arc::clone(listed.get(service).unwrap_or(usual)))
+        self.listed.get(service).or(self.rules.as_ref()).cloned()
     }
 
     pub(super) fn all_rules(&self) -> impl Iterator<Item = &Arc<Aliased>> {
-        self.rules.iter().flat_map(|(listed, usual)| listed.values().chain([usual]))
+        self.listed.values().chain(&self.rules)
     }
 }

@@ -24,13 +24,13 @@ ANSWERED = re.compile("x-(?!outrigger)|access-control|location|set-cookie|.*-(po
 
 @pytest.fixture
 def origins(mesh):
-    return mesh.own(Origins("a", "b", "fixed"))
+    return mesh.own(Origins("a", "b", "ready", "fixed"))
 
 
 def start(mesh, origins, module, train, settings, *options, rules=()):
     """The addresses of the judge, and of a sidecar with the same file."""
     eureka = mesh.control().url("/eureka", "http-listen")
-    origins.register(eureka, "a", "b")
+    origins.register(eureka, "a", "b", "ready")
     client = {"service-url.defaultZone": eureka, "register-with-eureka": False}
     file = mesh.directory / "application.yml"
     own = {"spring.application.name": "gateway", "eureka.client": client}
@@ -93,6 +93,9 @@ def test_gateway_is_the_judge(mesh, origins, locator):
     # Without this, a route that has no Retry filter would get the sidecar's usual retries.
     once = {"defaults": {"retry": {"attempts": 1}}}
     addresses = start(mesh, origins, "gateway", TRAINS[0], settings, rules=once)
+    probes = [Request("GET", path, {}) for path in ["/READY/", "/ready/", "/services/ready/"]]
+    for address in addresses if gateway_files.LOCATORS[locator] else []:
+        eventually(lambda at=address: any(origins.outcome(at, one).attempts for one in probes))
     requests = [gateway_files.request(random) for _ in range(REQUESTS)]
     counts = compare(origins, addresses, requests, gateway_allowance, unquote)
     assert min(counts["served"], counts["stopped"]) > REQUESTS / 10

@@ -1,6 +1,8 @@
 //! Wiring up the app's settings.
 
-use std::{env, error::Error};
+use std::{collections::VecDeque, env, error::Error};
+
+use parking_lot::Mutex;
 
 use super::spring_files::SpringFiles;
 use crate::{
@@ -8,6 +10,9 @@ use crate::{
     remote_config::{APP_COPY, AppConfig, Follower, Reader, Resolved, as_variables},
     spring::{self, Converted, Inputs, imports::Imports},
 };
+
+/// A poll reads the settings once before its answers have come, and once or twice after.
+const REMEMBERED: usize = 3;
 
 /// The reader to follow them with, if they are on. `own` has read what the Spring files import.
 pub fn reader(files: &SpringFiles, own: Option<Reader>) -> Result<Option<Reader>, Box<dyn Error>> {
@@ -42,12 +47,24 @@ pub fn start(
     let sources = flags.sources();
     let always_polls = sources.iter().any(|source| !source.is_remote());
     let started_with = started_with.filter(|_| sources.is_empty());
+    let judged = Mutex::new(VecDeque::new());
     let resolve = move |imports: &Imports<'_>| {
-        // A copy that the sidecar could not start from is no good one.
-        let differs = |old| files.convert(imports).map(|(new, _)| !is_same(old, &new));
-        let needs_restart = started_with.as_ref().map(differs).transpose()? == Some(true);
         let read = |inputs: &Inputs<'_>| spring::app_settings(inputs, &sources, files.seed);
-        Ok(Resolved { settings: files.read(Some(imports), read)?, needs_restart })
+        let settings = files.read(Some(imports), read)?;
+        let Some(old) = &started_with else {
+            return Ok(Resolved { settings, needs_restart: false });
+        };
+        // To convert a gateway's routes at every poll would keep the main thread busy.
+        let (mut judged, key) =
+            (judged.lock(), (settings.values.clone(), settings.encrypted.clone()));
+        if let Some((_, needs_restart)) = judged.iter().find(|(known, _)| *known == key) {
+            return Ok(Resolved { settings, needs_restart: *needs_restart });
+        }
+        // A copy that the sidecar could not start from is no good one.
+        let needs_restart = !is_same(old, &files.convert(imports)?.0);
+        judged.truncate(REMEMBERED - 1);
+        judged.push_front((key, needs_restart));
+        Ok(Resolved { settings, needs_restart })
     };
     let follower = Follower {
         reader,

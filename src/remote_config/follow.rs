@@ -151,6 +151,10 @@ impl Follower {
         let is_usable = is_whole || !(before.is_whole || failures.iter().any(Failure::leaves_gap));
         match value {
             Err(problem) => errors.push(problem.to_string()),
+            Ok(Resolved { settings, .. }) if has_lost_all(before, &facts, &settings) => {
+                facts.sources.clone_from(&before.sources);
+                errors.push("a file is now empty, or names no source any more".into());
+            }
             Ok(Resolved { settings, needs_restart }) if is_usable => {
                 facts.settings = Some(self.on_this_machine(settings).await.into());
                 (facts.is_whole, facts.needs_restart) = (is_whole, needs_restart);
@@ -191,7 +195,8 @@ impl Follower {
         let Some(settings) = facts.settings.clone() else { return Ok(()) };
         let is_in = |old: &Arc<AppSettings>| old.values == settings.values;
         if written.as_ref().is_some_and(is_in) {
-            return Ok(());
+            let Some(out) = self.out.as_ref().filter(|out| !out.exists()) else { return Ok(()) };
+            return out.write(&settings.values).await;
         }
         if let Some(out) = &self.out {
             // The file of an earlier run may have what an optional source cannot give now.
@@ -236,6 +241,13 @@ impl Follower {
             }
         }
     }
+}
+
+/// As it does while an editor has emptied a local file to write it again.
+fn has_lost_all(before: &Facts, now: &Facts, settings: &AppSettings) -> bool {
+    let had_values = before.settings.as_ref().is_some_and(|old| !old.values.is_empty());
+    now.sources.is_empty()
+        && (!before.sources.is_empty() || (had_values && settings.values.is_empty()))
 }
 
 /// As many as a line of the log or of `status` can show.

@@ -39,8 +39,22 @@ impl OutFile {
         Ok(Self { path: text.into(), syntax })
     }
 
-    /// Whether it could be written.
-    pub fn check(&self) -> Result<(), String> {
+    /// Whether it could be written. `inputs` are the files and directories that settings are read from.
+    pub fn check<'a>(&self, mut inputs: impl Iterator<Item = &'a Path>) -> Result<(), String> {
+        let is_same = |one: &Path, other: &Path| {
+            one.canonicalize().is_ok_and(|one| other.canonicalize().is_ok_and(|other| one == other))
+        };
+        let name = self.path.file_name().unwrap_or_default().to_string_lossy();
+        let is_springs = matches!(self.syntax, Syntax::Yaml | Syntax::Properties)
+            && (name.starts_with("application") || name.starts_with("bootstrap"));
+        if inputs.any(|input| {
+            is_same(input, &self.path) || (is_springs && is_same(input, self.directory()))
+        }) {
+            return Err(format!(
+                "--app-config-out {}: settings are read from there; name another file",
+                self.path.display()
+            ));
+        }
         self.draft().map(drop).map_err(|error| self.failed(&error))
     }
 
@@ -65,11 +79,12 @@ impl OutFile {
         written.unwrap_or_else(|error| Err(error.into())).map_err(|error| self.failed(&error))
     }
 
+    fn directory(&self) -> &Path {
+        self.path.parent().filter(|parent| *parent != Path::new("")).unwrap_or(".".as_ref())
+    }
+
     fn draft(&self) -> io::Result<NamedTempFile> {
-        let directory = self.path.parent().filter(|parent| *parent != Path::new(""));
-        tempfile::Builder::new()
-            .prefix(".outrigger-")
-            .tempfile_in(directory.unwrap_or(".".as_ref()))
+        tempfile::Builder::new().prefix(".outrigger-").tempfile_in(self.directory())
     }
 
     fn failed(&self, error: &io::Error) -> String {

@@ -69,6 +69,11 @@ impl fmt::Display for Failure {
 }
 
 impl Failure {
+    /// Whether the sidecar must not start.
+    pub fn is_fatal(&self) -> bool {
+        self.leaves_gap() && self.need != Need::Bootstrap
+    }
+
     /// Whether settings are missing that the files do not call optional.
     pub fn leaves_gap(&self) -> bool {
         !self.has_copy && self.need != Need::Optional
@@ -210,7 +215,7 @@ impl Reader {
 
     async fn accept(&mut self, failures: &[Failure]) {
         // What is not asked for after a failure may be wanted again once that is over.
-        if failures.is_empty() || self.good.len() > MAX_KEPT {
+        if (failures.is_empty() && self.has_sources()) || self.good.len() > MAX_KEPT {
             self.good.retain(|source, _| self.tried.iter().any(|one| one.source == *source));
         }
         let fresh = self
@@ -225,11 +230,17 @@ impl Reader {
 }
 
 async fn try_one(clients: &Clients, import: Import, last: Option<Answer>) -> Tried {
+    let was_empty = last.as_ref().is_some_and(|last| last.is_empty());
     let last = last.unwrap_or_default();
     let Fetched { sources, version } = clients.fetch(&import.request, !last.is_empty()).await;
     let answer = sources.and_then(|sources| match documents::newly_encrypted(&last, &sources) {
         Some(key) => Err(format!("the server no longer decrypts {key:?}")),
         None => Ok(sources.into()),
     });
-    Tried { source: clients.describe(&import.request), import, answer, version }
+    let source = clients.describe(&import.request);
+    let is_named = matches!((&import.request, import.need), (Request::Nacos(_), Need::Required));
+    if is_named && !was_empty && answer.as_ref().is_ok_and(|answer: &Answer| answer.is_empty()) {
+        tracing::warn!(source, "this document does not exist, or is empty");
+    }
+    Tried { source, import, answer, version }
 }

@@ -145,3 +145,57 @@ async fn an_optional_source_that_is_down_holds_up_nothing_and_empties_no_file() 
     server.set(json!({}));
     eventually!(files.read("a.env").is_empty());
 }
+
+#[tokio::test]
+async fn a_file_that_is_being_written_again_takes_no_setting_away() {
+    let server = ConfigServer::with(json!({"a": "1", "kept": "\\${a}"})).await;
+    let files = Files::importing(&format!("configserver:{}", server.url()), "");
+    files.write("own.yml", "a: 1");
+    for (name, flags) in [
+        ("application.yml", "--spring-config application.yml"),
+        ("own.yml", "--app-config file:own.yml"),
+    ] {
+        let flags =
+            format!("{ALONE} {flags} --app-config-interval 100ms --app-config-out out.json");
+        let (sidecar, text) = (files.sidecar(&flags).await, files.read(name));
+        let good = sidecar.app_config().await;
+        assert!(good["a"] == "1" && (name == "own.yml" || good["kept"] == "${a}"), "{good}");
+        files.write(name, "");
+        eventually!(!sidecar.config_status().await["error"].is_null());
+        assert_eq!(sidecar.app_config().await, good);
+        files.write(name, text);
+        eventually!(sidecar.config_status().await["error"].is_null());
+        std::fs::remove_file(files.path("out.json")).unwrap();
+        eventually!(files.read("out.json").contains("\"a\": \"1\""));
+    }
+}
+
+#[tokio::test]
+async fn the_app_waits_for_a_bootstrap_files_server_though_the_sidecar_starts() {
+    let server = ConfigServer::with(json!({})).await;
+    server.fail();
+    let files =
+        Files::new(&[("bootstrap.yml", &format!("spring.cloud.config.uri: {}", server.url()))]);
+    let flags = format!("{ALONE} --spring-config . --app-config-env");
+    let sidecar = with_script(&files, &flags, "echo $WORD > seen; exec sleep 60").await;
+    assert_eq!(sidecar.admin_post("/app-config/refresh", "").await.status, 502);
+    server.set(json!({"word": "late"}));
+    eventually!(files.read("seen") == "late\n");
+}
+
+#[tokio::test]
+async fn the_file_is_never_one_that_settings_are_read_from() {
+    let server = ConfigServer::with(json!({"a": "1"})).await;
+    let files = Files::importing(&format!("configserver:{}", server.url()), "");
+    for flags in [
+        "--spring-config application.yml --app-config-out ./application.yml",
+        "--spring-config . --app-config-out application.properties",
+        "--app-config file:application.yml --app-config-out application.yml",
+    ] {
+        assert_shows(&files.refusal(&format!("{ALONE} {flags}")).await.1, &["name another file"]);
+    }
+    let _beside = files
+        .sidecar(&format!("{ALONE} --spring-config . --app-config-out application.json"))
+        .await;
+    eventually!(files.read("application.json").contains("\"a\""));
+}

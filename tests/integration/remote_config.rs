@@ -264,3 +264,23 @@ async fn no_error_or_note_shows_a_servers_value() {
         assert_shows(&error, &[if key == "indirect" { "ReadTimeout" } else { key }]);
     }
 }
+
+#[tokio::test]
+async fn a_location_that_is_mistyped_shows_no_password_and_is_not_passed_over() {
+    let (server, nowhere) = (ConfigServer::with(json!({"server.port": "1234"})).await, dead());
+    let files =
+        Files::importing(&format!("configserver:http://me:Hush,Hush@{}", nowhere.address), "");
+    for flags in [OWN.into(), format!("--app-config m_e:Hush@{}", nowhere.address)] {
+        let (code, error) = files.refusal(&flags).await;
+        assert!(code != 0 && !error.contains("Hush"), "{error}");
+    }
+
+    let uri = format!("spring.cloud.config.uri: {}\n", server.url());
+    let files = Files::new(&[("application.yml", &uri)]);
+    assert_shows(&files.import("").await.1, &["uri: no settings are fetched from it"]);
+    files.write(
+        "application.yml",
+        format!("{uri}spring.config.import:\n- optional:configserver:\n"),
+    );
+    assert_shows(&files.import("").await.0, &["127.0.0.1:1234"]);
+}

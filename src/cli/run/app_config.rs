@@ -1,6 +1,11 @@
 //! Wiring up the app's settings.
 
-use std::{collections::VecDeque, env, error::Error};
+use std::{
+    collections::VecDeque,
+    env,
+    error::Error,
+    path::{Path, PathBuf},
+};
 
 use parking_lot::Mutex;
 
@@ -22,7 +27,14 @@ pub fn reader(files: &SpringFiles, own: Option<Reader>) -> Result<Option<Reader>
             "--app-config-env and --app-config-signal need the app's command, after --".into()
         );
     }
-    flags.app_config_out.iter().try_for_each(|out| out.check())?;
+    if let Some(out) = &flags.app_config_out {
+        let sources = flags.sources();
+        let local = sources
+            .iter()
+            .filter(|source| !source.is_remote())
+            .map(|source| Path::new(&source.rest));
+        out.check(files.settings.spring_config.iter().map(PathBuf::as_path).chain(local))?;
+    }
     if !flags.sources().is_empty() {
         return files.reader(APP_COPY).map(Some);
     }

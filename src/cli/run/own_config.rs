@@ -35,8 +35,13 @@ pub async fn read(files: &SpringFiles) -> Result<OwnConfig, Box<dyn Error>> {
         }
     }
 
-    if let Some(failure) = reading.failures.iter().find(|failure| failure.leaves_gap()) {
-        let advice = "--state-dir keeps a copy for such a start, and --spring-imports=false starts without imports";
+    if let Some(failure) = reading.failures.iter().find(|failure| failure.is_fatal()) {
+        let copy = if reader.has_failed() {
+            "--state-dir keeps a copy for such a start, and "
+        } else {
+            ""
+        };
+        let advice = format!("{copy}--spring-imports=false starts without imports");
         return Err(format!("{failure}. The sidecar needs these settings; {advice}").into());
     }
     for failure in &reading.failures {
@@ -44,7 +49,11 @@ pub async fn read(files: &SpringFiles) -> Result<OwnConfig, Box<dyn Error>> {
             Failure { has_copy: true, .. } => {
                 tracing::warn!(error = %failure, "starting with the saved copy of the remote settings");
             }
-            _ => tracing::warn!(error = %failure, "starting without settings that are imported"),
+            _ => tracing::warn!(
+                error = %failure,
+                advice = "if they hold routes or other guards, import them without optional:, or set fail-fast",
+                "starting without settings that are imported"
+            ),
         }
     }
     let (converted, settings) = reading.value.unwrap_or_else(|problem| exit_on(&problem));

@@ -45,6 +45,9 @@ pub struct Import {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Need {
     Optional,
+    /// A bootstrap file's source. The sidecar starts without it, as Spring does, but nobody has
+    /// said that the app can.
+    Bootstrap,
     Required,
     /// The settings themselves say so.
     FailFast(Retry),

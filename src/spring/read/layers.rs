@@ -185,6 +185,10 @@ impl Pass<'_> {
             let text = placeholders::fill(&known, written).map_or(written.clone(), |one| one.text);
             let locations = match index {
                 [] => Location::list(&text),
+                // YAML takes `- optional:configserver:` for a key.
+                [_, key @ ..] if !key.is_empty() => {
+                    vec![Location::parse(&format!("{}:{text}", key.join(".")))]
+                }
                 _ if text.trim().is_empty() => continue,
                 _ => vec![Location::parse(&text)],
             };
@@ -284,6 +288,8 @@ impl Pass<'_> {
             return;
         }
         let because = |cause| Problem { cause, ..place.clone() };
+        // It may be the rest of a URL, whose password has a comma.
+        let path = if location.rest.contains('@') { Path::new("…@…") } else { path };
         // Spring may have found it in a jar.
         if location.kind == Kind::ClassPath {
             self.found.notes.push(because(format!("it has no effect; there is no {path:?}")));

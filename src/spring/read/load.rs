@@ -5,6 +5,7 @@ use super::{
     activation::active_profiles,
     environment,
     files::{self, Group},
+    imports::Request,
     inputs::Inputs,
     key::{Key, letters},
     layers::{Found, IMPORT_KEY, Layer, Origin, Pass},
@@ -36,6 +37,23 @@ pub fn load(inputs: &Inputs<'_>) -> Result<Properties, Problem> {
     for id in found.read.iter().flat_map(|letters| properties.find(letters)).copied().chain(listed)
     {
         properties.get(id).is_read.set(true);
+    }
+    let config = properties.root().at("spring.cloud.config");
+    let is_asked = imports
+        .report
+        .borrow()
+        .asked
+        .iter()
+        .any(|one| matches!(one.request, Request::ConfigServer(_)));
+    if let Some(id) = config.first("uri").or(config.first("discovery"))
+        && !is_asked
+        && !found.kinds.contains(&Kind::ConfigServer)
+        && imports.report.borrow().lacks.is_empty()
+        && ["enabled", "discovery.enabled"].iter().all(|key| config.set_to(key, false).is_none())
+    {
+        let note =
+            "no settings are fetched from it; for that, add spring.config.import: 'configserver:'";
+        properties.note(id, note);
     }
     let info = properties.under("info").into_iter().map(|(id, _)| properties.get(id));
     let is_secret = |one: &&Property| {

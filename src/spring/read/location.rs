@@ -64,7 +64,11 @@ impl Location {
         for location in all.iter_mut().filter(|location| location.is_url()) {
             location.kind = Kind::ConfigServer;
         }
-        if all.is_empty() || all.iter().any(|location| location.kind == Kind::Other) {
+        // Such as a server's address without its scheme.
+        let is_odd = |one: &Self| {
+            one.kind == Kind::Other || (one.kind == Kind::Relative && one.rest.contains(':'))
+        };
+        if all.is_empty() || all.iter().any(is_odd) {
             return Err("write it as a Config Server's URL, or as in spring.config.import, with \
                         configserver:, nacos:, consul:, file: or configtree:"
                 .into());

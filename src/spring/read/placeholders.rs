@@ -61,6 +61,11 @@ impl<'a> Filler<'a> {
                 return Err("its placeholders refer to each other in a circle, or grow too large");
             }
             let inner = &after[..end];
+            // The sidecar's own files are older than this escape, which came with Spring 6.2.
+            if let Some(before) = before.strip_suffix('\\').filter(|_| self.random.is_some()) {
+                (filled, rest) = (format!("{filled}{before}${{{inner}}}"), &after[end + 1..]);
+                continue;
+            }
             let (name, default) = match outside_braces(inner, ':') {
                 Some(colon) => (&inner[..colon], Some(&inner[colon + 1..])),
                 None => (inner, None),

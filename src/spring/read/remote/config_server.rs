@@ -30,7 +30,8 @@ pub fn plan(client: &Client<'_>) -> Plan {
     let need = match client.location {
         _ if in_location.unwrap_or(in_keys.is_some()) => Need::FailFast(retry),
         Some(location) if !location.is_optional => Need::Required,
-        _ => Need::Optional,
+        Some(_) => Need::Optional,
+        None => Need::Bootstrap,
     };
     let planned = |request| Planned {
         request: Request::ConfigServer(request),

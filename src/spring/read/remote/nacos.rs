@@ -30,12 +30,16 @@ pub fn plan(client: &Client<'_>) -> Plan {
     if is_off(&keys, "enabled") {
         return Plan::NOTHING;
     }
-    let is_required = client.location.is_some_and(|location| !location.is_optional);
+    let need = match client.location {
+        Some(location) if location.is_optional => Need::Optional,
+        Some(_) => Need::Required,
+        None => Need::Bootstrap,
+    };
     let preference = text_or(&keys, "preference", "local");
     let preference = client.parameter("preference").unwrap_or(&preference);
     Plan {
         requests: requests(client, &keys),
-        need: if is_required { Need::Required } else { Need::Optional },
+        need,
         beats_profiles: preference.eq_ignore_ascii_case("remote"),
     }
 }

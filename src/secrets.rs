@@ -24,13 +24,13 @@ pub struct Secrets {
 impl Secrets {
     /// `None` if neither is given.
     pub fn new(given: Option<&String>, file: Option<&PathBuf>) -> Result<Option<Self>, Problem> {
-        let all = match (given, file) {
-            (Some(secret), _) => vec![secret.clone()],
-            (None, Some(file)) => read(file)?,
-            (None, None) => return Ok(None),
-        };
-        let file = file.filter(|_| given.is_none()).cloned();
-        Ok(Some(Self { file, last_good: Mutex::new(all).into() }))
+        Ok(match (given, file) {
+            (Some(secret), _) => Some(Self::given(secret.clone())),
+            (None, Some(file)) => {
+                Some(Self { file: Some(file.clone()), last_good: Mutex::new(read(file)?).into() })
+            }
+            (None, None) => None,
+        })
     }
 
     pub fn given(secret: String) -> Self {

@@ -74,19 +74,11 @@ impl StateDir {
             let bytes = capture(&catalog).encode_to_vec();
             let (digest, mut pause) = (xxh3_64(&bytes), PAUSE * (1 + (bytes.len() >> 20) as u32));
             if digest != written {
-                let directory = self.clone();
-                let result =
-                    tokio::task::spawn_blocking(move || directory.write(STATE, &bytes)).await;
-                match result.unwrap_or_else(|error| Err(error.into())) {
-                    Ok(()) => (written, is_failing) = (digest, false),
-                    Err(error) => {
-                        metrics::counter!("outrigger_state_write_failures_total").increment(1);
-                        if !std::mem::replace(&mut is_failing, true) {
-                            tracing::warn!(%error, "cannot write the state file; trying again");
-                        }
-                        pause = PAUSE_AFTER_FAILURE;
-                        changes.mark_changed();
-                    }
+                if self.try_write(STATE, bytes, &mut is_failing).await {
+                    written = digest;
+                } else {
+                    pause = PAUSE_AFTER_FAILURE;
+                    changes.mark_changed();
                 }
                 tokio::time::sleep(pause).await;
             }
@@ -96,6 +88,21 @@ impl StateDir {
         }
     }
 
+    /// Returns whether it worked. Of the failures in a row, which `is_failing` tells, it logs the first.
+    pub async fn try_write(&self, kind: Kind, body: Vec<u8>, is_failing: &mut bool) -> bool {
+        let directory = self.clone();
+        let result = tokio::task::spawn_blocking(move || directory.write(kind, &body)).await;
+        let result = result.unwrap_or_else(|error| Err(error.into()));
+        if let Err(error) = &result {
+            metrics::counter!("outrigger_state_write_failures_total").increment(1);
+            if !*is_failing {
+                tracing::warn!(%error, "cannot write the {} file; trying again", kind.name);
+            }
+        }
+        *is_failing = result.is_err();
+        result.is_ok()
+    }
+
     /// For the end, when a change may still be waiting out its pause.
     pub fn save(&self, catalog: &Catalog) -> io::Result<()> {
         self.write(STATE, &capture(catalog).encode_to_vec())
@@ -103,7 +110,7 @@ impl StateDir {
 
     /// Only the owner can read it, since rules may hold credentials. The draft has a fixed name, so
     /// that sidecars killed in mid-write leave one at most.
-    pub fn write(&self, kind: Kind, body: &[u8]) -> io::Result<()> {
+    fn write(&self, kind: Kind, body: &[u8]) -> io::Result<()> {
         use std::os::unix::fs::OpenOptionsExt;
         static WRITING: parking_lot::Mutex<()> = parking_lot::Mutex::new(());
         let (_writing, path) = (WRITING.lock(), self.0.join(kind.name));

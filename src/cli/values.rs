@@ -194,11 +194,6 @@ pub fn zone_urls(text: &str) -> Result<(String, Vec<WebUrl>), String> {
     Ok((zone.trim().into(), urls.split(',').map(url).collect::<Result<_, _>>()?))
 }
 
-/// The scheme may be left out.
-pub fn control_url(text: &str) -> Result<WebUrl, String> {
-    if text.contains("://") { text.parse() } else { format!("http://{}", text.trim()).parse() }
-}
-
 /// A name of something in a registry.
 pub fn word(text: &str) -> Result<String, String> {
     let word = text.trim();

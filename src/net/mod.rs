@@ -27,4 +27,4 @@ pub use resolve::{
     text_records,
 };
 pub use serve::{Peer, Server, accept, descriptor_limit, serve, serve_few};
-pub use web_url::WebUrl;
+pub use web_url::{WebUrl, basic_authorization};

@@ -19,14 +19,15 @@ pub struct WebUrl {
 }
 
 impl WebUrl {
+    pub fn with_optional_scheme(text: &str) -> Result<Self, String> {
+        if text.contains("://") { text.parse() } else { format!("http://{}", text.trim()).parse() }
+    }
+
     /// The scheme may be left out, and then the port too.
     pub fn of_server(text: &str, usual_port: u16) -> Result<Self, String> {
-        if text.contains("://") {
-            return text.parse();
-        }
-        let mut url: Self = format!("http://{}", text.trim()).parse()?;
+        let mut url = Self::with_optional_scheme(text)?;
         let authority = text.trim().split('/').next().and_then(|start| start.rsplit('@').next());
-        if authority.is_some_and(|one| Address::split(one).1.is_none()) {
+        if !text.contains("://") && authority.is_some_and(|one| Address::split(one).1.is_none()) {
             url.dial.address =
                 Address::new(url.dial.address.host(), usual_port).map_err(|e| e.to_string())?;
         }
@@ -44,6 +45,13 @@ impl WebUrl {
         url.dial.tls.iter_mut().for_each(|tls| tls.trust = trust.clone());
         url
     }
+}
+
+/// The header's value for `USER:PASSWORD`.
+pub fn basic_authorization(login: &[u8]) -> Result<HeaderValue, String> {
+    let mut value = HeaderValue::try_from(format!("Basic {}", BASE64_STANDARD.encode(login)));
+    value.iter_mut().for_each(|value| value.set_sensitive(true));
+    value.map_err(|error| error.to_string())
 }
 
 impl FromStr for WebUrl {
@@ -64,11 +72,7 @@ impl FromStr for WebUrl {
         let has_credentials = !url.username().is_empty() || url.password().is_some();
         let authorization = has_credentials.then(|| {
             let pair = format!("{}:{}", url.username(), url.password().unwrap_or_default());
-            let pair: Vec<u8> = percent_decode_str(&pair).collect();
-            let mut value =
-                HeaderValue::try_from(format!("Basic {}", BASE64_STANDARD.encode(pair)));
-            value.iter_mut().for_each(|value| value.set_sensitive(true));
-            value.map_err(|error| error.to_string())
+            basic_authorization(&Vec::from_iter(percent_decode_str(&pair)))
         });
         let tls = (url.scheme() == "https").then(Secure::default);
         Ok(Self {

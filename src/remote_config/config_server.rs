@@ -1,13 +1,12 @@
 //! Spring Cloud Config's HTTP API.
 
-use base64::{Engine, prelude::BASE64_STANDARD};
 use http::{HeaderValue, StatusCode};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::documents;
 use crate::{
     model::{Instance, Status},
-    net::{Dial, Fetch, Secure, WebUrl},
+    net::{Dial, Fetch, Secure, WebUrl, basic_authorization},
     spring::imports::{ConfigServerRequest, KeyStore, PropertySource},
     tls::{Identity, Store, Trust},
 };
@@ -111,10 +110,7 @@ pub fn logged_in(request: &ConfigServerRequest, server: &WebUrl) -> WebUrl {
 }
 
 fn basic(user: Option<&str>, password: &str) -> Option<HeaderValue> {
-    let pair = BASE64_STANDARD.encode(format!("{}:{password}", user.unwrap_or(USUAL_USER)));
-    let mut value = HeaderValue::try_from(format!("Basic {pair}")).ok()?;
-    value.set_sensitive(true);
-    Some(value)
+    basic_authorization(format!("{}:{password}", user.unwrap_or(USUAL_USER)).as_bytes()).ok()
 }
 
 /// Some of the instances that are UP, in an order that spreads a fleet over them. Their metadata

@@ -47,17 +47,11 @@ impl SavedCopy {
         }
         let plain: BTreeMap<_, &[_]> =
             answers.iter().map(|(source, all)| (source, &**all)).collect();
-        let (body, directory, kind) =
-            (serde_json::to_vec(&plain), self.directory.clone(), self.kind);
-        let written = tokio::task::spawn_blocking(move || directory.write(kind, &body?)).await;
-        match written.unwrap_or_else(|error| Err(error.into())) {
-            Ok(()) => (self.written, self.is_failing) = (answers.clone(), false),
-            Err(error) => {
-                metrics::counter!("outrigger_state_write_failures_total").increment(1);
-                if !std::mem::replace(&mut self.is_failing, true) {
-                    tracing::warn!(%error, "cannot write the {} file; trying again", kind.name);
-                }
-            }
+        // Texts and numbers under text keys are always valid JSON.
+        if let Ok(body) = serde_json::to_vec(&plain)
+            && self.directory.try_write(self.kind, body, &mut self.is_failing).await
+        {
+            self.written = answers.clone();
         }
     }
 }

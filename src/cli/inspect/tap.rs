@@ -15,7 +15,7 @@ use crate::{
     cli::{
         Ended,
         remote::Admin,
-        values::{self, Switch, Unechoed},
+        values::{Switch, Unechoed},
     },
     net::{Fetch, WebUrl},
     observe::TapFilter,
@@ -60,7 +60,7 @@ pub struct Settings {
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
     count: Option<u64>,
     /// Listen to every sidecar of the control plane that has this HTTP port, with any login in the URL
-    #[arg(long, value_name = "URL", value_parser = Unechoed(values::control_url))]
+    #[arg(long, value_name = "URL", value_parser = Unechoed(WebUrl::with_optional_scheme))]
     fleet: Option<WebUrl>,
     #[command(flatten)]
     admin: Admin,

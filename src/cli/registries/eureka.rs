@@ -85,10 +85,6 @@ impl EurekaFlags {
         Ok(Some(Cluster::new(given, dns, zone)))
     }
 
-    pub fn names_any(&self) -> bool {
-        !self.eureka.is_empty() || !self.eureka_zone.is_empty() || self.eureka_dns.is_some()
-    }
-
     pub fn fetch_options(&self, details: bool) -> FetchOptions {
         FetchOptions { deltas: self.fetch_deltas, regions: self.fetch_regions.clone(), details }
     }

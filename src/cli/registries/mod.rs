@@ -129,10 +129,9 @@ impl RegistryFlags {
         Ok((Registries { eureka, nacos, consul, zookeeper }, feeds))
     }
 
-    fn names_any(&self) -> bool {
-        let Self { eureka, nacos, consul, zookeeper, others } = self;
-        eureka.names_any()
-            || !nacos.nacos.is_empty()
+    fn names_others_than_eureka(&self) -> bool {
+        let Self { nacos, consul, zookeeper, others, .. } = self;
+        !nacos.nacos.is_empty()
             || consul.consul.is_some()
             || !zookeeper.zookeeper.is_empty()
             || others.kubernetes
@@ -142,7 +141,8 @@ impl RegistryFlags {
     /// The one in which to look for a Config Server.
     pub fn first(&self, zone: Option<&str>) -> Result<Registry, Box<dyn Error>> {
         let trust = self.others.trust()?;
-        let default = Some(registry::eureka::DEFAULT_URL).filter(|_| !self.names_any());
+        let default =
+            Some(registry::eureka::DEFAULT_URL).filter(|_| !self.names_others_than_eureka());
         let eureka = self.eureka.cluster(zone, default)?.map(Registry::Eureka);
         let nacos = self.nacos.cluster(&trust)?.map(Registry::Nacos);
         let consul = self.consul.agent(&trust)?.map(Registry::Consul);

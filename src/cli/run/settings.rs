@@ -178,7 +178,7 @@ pub struct Settings {
     pub state_dir: Option<PathBuf>,
 
     /// Control planes, separated by commas, such as http://localhost:15010
-    #[arg(long, help_heading = "Control plane", value_name = "URLS", value_delimiter = ',', value_parser = Unechoed(values::control_url))]
+    #[arg(long, help_heading = "Control plane", value_name = "URLS", value_delimiter = ',', value_parser = Unechoed(WebUrl::with_optional_scheme))]
     pub control: Vec<WebUrl>,
     /// PEM roots to trust for an https control plane, instead of the system's
     #[arg(long, help_heading = "Control plane", value_name = "FILE")]

@@ -43,7 +43,7 @@ pub struct Call {
     /// Whether a rule or the caller has set `Host`, which is otherwise the instance's.
     pub keeps_host: bool,
     /// What its rate limit keys on. It is read before filters, which may remove that.
-    pub rate_key: Cell<Option<u64>>,
+    rate_key: Cell<Option<u64>>,
     /// Set for a call that has come in for the app.
     pub grant: Option<Rc<dyn Grant>>,
     /// Its place under `--app-concurrency`, until a response takes that over.
@@ -120,6 +120,11 @@ impl Call {
         if let Some(target) = rest.and_then(|rest| route::with_path(rest, &self.target)) {
             (self.target, self.original.1) = (target, length);
         }
+    }
+
+    /// Reads what the rate limit of `policy` keys on.
+    pub fn read_rate_key(&self, policy: &Policy) {
+        self.rate_key.set(self.facts().rate_key(policy));
     }
 
     /// As the caller sent it.

@@ -30,7 +30,7 @@ pub async fn serve(
         let service = catalog.service(name.as_str()).ok_or_else(unknown)?;
         let call = Call::tcp(&Caller::new(ip, 0, false).into());
         let target = catalog.resolve(&service, None, &call.facts()).await.target;
-        call.rate_key.set(call.facts().rate_key(&target.policy));
+        call.read_rate_key(&target.policy);
         tunnel::open(&worker, &target, &call, &mut Passport::default()).await
     };
     match Box::pin(opened).await {

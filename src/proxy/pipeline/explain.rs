@@ -56,7 +56,7 @@ pub async fn explain(catalog: &Catalog, own_port: u16, request: Request<()>) -> 
         &Caller::new(CLIENT, own_port, false).into(),
     );
     call.strip_prefix(prefix);
-    call.rate_key.set(call.facts().rate_key(&target.policy));
+    call.read_rate_key(&target.policy);
     let filtered = Filters::of(&target, &call).dry_run(&mut call);
     let responds =
         filtered.as_ref().and_then(|answer| Some(answer.as_ref().ok()?.status().as_u16()));

@@ -44,7 +44,7 @@ pub async fn run(
             // The other service's own fallback is not followed, so there can be no loop.
             match worker.catalog.resolve_directly(name, &call.facts()).await {
                 Some(other) if is_safe && call.is_replayable() && other.name != target.name => {
-                    call.rate_key.set(call.facts().rate_key(&other.policy));
+                    call.read_rate_key(&other.policy);
                     forward(worker, &other, call, passport, Instant::now()).await.ok()
                 }
                 _ => None,

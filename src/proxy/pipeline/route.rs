@@ -40,7 +40,7 @@ impl Route {
             route.map(|(position, _)| position).filter(|at| *at < service.route_calls.len());
         let label = position.map(|position| &service.spec.routes[position].label);
         passport.routed(&target.name, label, lane.as_ref());
-        call.rate_key.set(call.facts().rate_key(&target.policy));
+        call.read_rate_key(&target.policy);
         call.mark(lane.as_ref(), &target.policy);
         call.caller.idle.set(target.policy.idle_timeout, call.version == Version::HTTP_10);
         let calls = position.map(|position| Arc::clone(&service.route_calls[position]));

@@ -71,11 +71,6 @@ pub async fn reached(sidecar: &Process, path: &str) -> String {
 
 /// The rules and the notes that `import` makes of a file.
 pub async fn imported(text: &str) -> (String, Vec<String>) {
-    let directory = TempDir::new().unwrap();
-    std::fs::write(directory.path().join("application.yml"), text).unwrap();
-    let mut command = outrigger("import application.yml");
-    command.current_dir(&directory);
-    let (code, printed, notes) = finished(command).await;
-    assert_eq!(code, 0, "{notes}");
+    let (printed, notes) = Files::new(&[("application.yml", text)]).import("").await;
     (printed, notes.lines().map(String::from).collect())
 }

@@ -1,7 +1,8 @@
 //! `eureka.client.*`.
 
 use super::{
-    native::{Native, on_this_host},
+    native::Native,
+    own::on_this_host,
     read::{Found, Scope},
 };
 

@@ -12,8 +12,7 @@ pub const HOMES: [&str; 2] = ["feign", "spring.cloud.openfeign"];
 
 pub fn convert(root: &Scope<'_>, native: &mut Native<'_>) {
     for home in HOMES.map(|home| root.at(home)) {
-        let connect =
-            home.duration("httpclient.connection-timeout").filter(|found| !found.value.is_zero());
+        let connect = home.nonzero_duration("httpclient.connection-timeout");
         native.policy(None, "connect_timeout", connect.map(time));
         let usual =
             home.text("client.default-config").map_or("default".into(), |found| found.value);
@@ -39,24 +38,22 @@ pub fn has_breaker(root: &Scope<'_>) -> bool {
 
 /// These beat Ribbon's timeouts, but Hystrix's and Resilience4j's still bound the whole call.
 fn client(own: &Scope<'_>, whose: Whose<'_>, native: &mut Native<'_>) {
-    if let Some(connect) = own.duration("connect-timeout").filter(|found| !found.value.is_zero()) {
+    if let Some(connect) = own.nonzero_duration("connect-timeout") {
         native.replace_policy(whose, "connect_timeout", time(connect));
     }
     if let Some(read) = own.duration("read-timeout") {
         let service = whose.unwrap_or_default();
-        if native.has_time_limit(service)
+        let has_time_limit = native.has_time_limit(service);
+        let attempts = native.policy_of(service, "retry.attempts").and_then(|n| n.as_u64());
+        let attempts = attempts.unwrap_or(1) as u32;
+        if has_time_limit
+            || attempts > 1
             || native.policy_of(service, "retry.per_try_timeout").is_some()
         {
             native.replace_policy(whose, "retry.per_try_timeout", time(read));
         }
-        if !native.has_time_limit(service) {
-            let attempts = native.policy_of(service, "retry.attempts").and_then(|n| n.as_u64());
-            let whole = read.map(|read| {
-                (read * attempts.unwrap_or(1) as u32).min(crate::document::MAX_DURATION)
-            });
-            if attempts.is_some_and(|attempts| attempts > 1) {
-                native.replace_policy(whose, "retry.per_try_timeout", time(read));
-            }
+        if !has_time_limit {
+            let whole = read.map(|read| (read * attempts).min(crate::document::MAX_DURATION));
             native.replace_policy(whose, "timeout", time(whole));
         }
     }

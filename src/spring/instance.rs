@@ -3,8 +3,8 @@
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use super::{
-    native::{Native, on_this_host},
-    own,
+    native::Native,
+    own::{self, on_this_host},
     read::{Found, Scope},
 };
 

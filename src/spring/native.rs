@@ -4,8 +4,10 @@ use std::{collections::HashMap, path::Path, time::Duration};
 
 use serde_json::{Value, json};
 
-pub use super::own::on_this_host;
-use super::read::{Found, Properties, PropertyId};
+use super::{
+    own::on_this_host,
+    read::{Found, Properties, PropertyId},
+};
 use crate::{
     document::{Node, Problem, join_keys},
     model::ServiceName,

@@ -1,7 +1,8 @@
 //! The discovery keys of Spring Cloud Alibaba, Spring Cloud Consul and Spring Cloud ZooKeeper.
 
 use super::{
-    native::{Native, on_this_host, time},
+    native::{Native, time},
+    own::on_this_host,
     read::{Found, Scope},
 };
 

@@ -55,12 +55,8 @@ pub fn convert(root: &Scope<'_>, native: &mut Native<'_>, waived: &[String], is_
         root.ignore("spring.cloud.gateway");
         return native.rule("aliases_only", is_in_use.then(|| off.gives(true)));
     }
-    let connect = gateway.at("httpclient").duration("connect-timeout");
-    native.policy(
-        None,
-        "connect_timeout",
-        connect.filter(|found| !found.value.is_zero()).map(time),
-    );
+    let connect = gateway.at("httpclient").nonzero_duration("connect-timeout");
+    native.policy(None, "connect_timeout", connect.map(time));
     native.policy(None, "timeout", resilience::response_timeout(&gateway).map(time));
     native.policy(None, "forwarded_headers", gateway.at("x-forwarded").set_to("enabled", false));
 

@@ -55,10 +55,10 @@ pub fn retry(one: &Definition, keys: &mut Value) -> Result<(), String> {
 
 /// Gateway's `response-timeout` is for each attempt. A breaker's time limit is for them all.
 pub fn timeouts(gateway: &Gateway<'_>, metadata: Option<&Scope<'_>>, keys: &mut Value) {
-    let own = |key| metadata.and_then(|metadata| metadata.duration(key));
-    let connect = own("connect-timeout").filter(|found| !found.value.is_zero());
+    let connect = metadata.and_then(|own| own.nonzero_duration("connect-timeout"));
     keys["connect_timeout"] = json!(connect.map(|found| time(found).value));
-    let (own, attempts) = (own("response-timeout"), keys["retry"]["attempts"].as_u64());
+    let own = metadata.and_then(|own| own.duration("response-timeout"));
+    let attempts = keys["retry"]["attempts"].as_u64();
     let is_alone = attempts.is_none() && keys["timeout"].is_null();
     let Some(each) = own.or(response_timeout(gateway).filter(|_| !is_alone)) else { return };
     if !is_alone {

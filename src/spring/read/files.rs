@@ -95,14 +95,14 @@ pub fn imported(base: &Path, name: &str, profile: Option<&str>) -> Option<Vec<Fi
     let mut found = None;
     for path in expand(&base.join(name)) {
         let paths = match path.extension().filter(|_| hint.is_none()) {
-            _ if path.is_dir() => Some(existing(&path.join("application"), &suffix)),
+            _ if path.is_dir() => existing(&path.join("application"), &suffix),
             Some(end) => {
                 let ending = format!("{suffix}.{}", end.to_string_lossy());
-                Some(vec![with_ending(&path.with_extension(""), &ending)])
+                vec![with_ending(&path.with_extension(""), &ending)]
             }
-            None => Some(vec![with_ending(&path, &suffix)]),
+            None => vec![with_ending(&path, &suffix)],
         };
-        if let Some(paths) = paths.filter(|paths| paths.iter().all(|path| path.is_file())) {
+        if paths.iter().all(|path| path.is_file()) {
             let files = paths.into_iter().map(|path| File { path, format });
             found.get_or_insert_with(Vec::new).extend(files);
         }

@@ -13,7 +13,7 @@ use super::{
 use crate::document::Problem;
 
 /// What the name of a server's document starts with.
-pub const REMOTE_KINDS: [&str; 3] = ["configserver:", "nacos:", "consul:"];
+const REMOTE_KINDS: [&str; 3] = ["configserver:", "nacos:", "consul:"];
 
 pub fn is_remote(place: &Problem) -> bool {
     place.file.as_ref().is_some_and(|name| REMOTE_KINDS.iter().any(|kind| name.starts_with(kind)))

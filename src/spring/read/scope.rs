@@ -141,6 +141,11 @@ impl<'a> Scope<'a> {
         self.parsed(key, parse_duration)
     }
 
+    /// For a key whose zero leaves the default in force.
+    pub fn nonzero_duration(&self, key: &str) -> Option<Found<Duration>> {
+        self.duration(key).filter(|found| !found.value.is_zero())
+    }
+
     /// Items by index, or separated by commas. A key without a value is an empty list.
     pub fn list(&self, key: &str) -> Option<Found<Vec<String>>> {
         if let Some(found) = self.whole(key) {
@@ -234,7 +239,7 @@ impl<'a> Scope<'a> {
 
     /// For what needs no action: all at or under `key` counts as read.
     pub fn ignore(&self, key: &str) {
-        self.at(key).with_any("").for_each(|id| self.properties.get(id).is_read.set(true));
+        self.at(key).ids().for_each(|id| self.properties.get(id).is_read.set(true));
     }
 
     /// The same, for the keys here that have one of `parts` in them. Spaces separate those.
@@ -244,6 +249,10 @@ impl<'a> Scope<'a> {
 
     pub fn note_any(&self, parts: &str, note: &str) {
         self.with_any(parts).for_each(|id| self.properties.note(id, note));
+    }
+
+    fn ids(&self) -> impl Iterator<Item = PropertyId> + use<'a> {
+        self.properties.under(&self.letters).into_iter().map(|(id, _)| id)
     }
 
     fn with_any(&self, parts: &str) -> impl Iterator<Item = PropertyId> + use<'a> {
@@ -257,20 +266,19 @@ impl<'a> Scope<'a> {
     }
 
     pub fn has_read(&self) -> bool {
-        self.with_any("").any(|id| self.properties.get(id).is_read.get())
+        self.ids().any(|id| self.properties.get(id).is_read.get())
     }
 
     /// The keys and values here that nothing has read, as they were written.
     pub fn unread(&self) -> Vec<(String, String)> {
-        let all = self.with_any("").map(|id| self.properties.get(id));
+        let all = self.ids().map(|id| self.properties.get(id));
         let unread = all.filter(|property| !property.is_read.get());
         unread.map(|property| (property.place.key.clone(), property.value.clone())).collect()
     }
 
     /// Gives all that is here one note, in place of one each.
     pub fn dismiss_whole(&self, note: &str) {
-        let all = self.properties.under(&self.letters);
-        all.iter().for_each(|(id, _)| self.properties.get(*id).is_read.set(true));
-        all.first().iter().for_each(|(id, _)| self.properties.note(*id, note));
+        self.ignore("");
+        self.ids().take(1).for_each(|id| self.properties.note(id, note));
     }
 }

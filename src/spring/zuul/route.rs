@@ -183,9 +183,7 @@ impl<'a> Zuul<'a> {
         native.policy(
             whose,
             "connect_timeout",
-            host.duration("connect-timeout-millis")
-                .filter(|found| !found.value.is_zero())
-                .map(time),
+            host.nonzero_duration("connect-timeout-millis").map(time),
         );
         // Ribbon's and Hystrix's timeouts and retries were not for these.
         let is_inherited = native.has_policy(None, "timeout");

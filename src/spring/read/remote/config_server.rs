@@ -51,7 +51,7 @@ fn request(client: &Client<'_>, keys: &Scope<'_>) -> Result<ConfigServerRequest,
         Some(_) => vec![label],
         None => label.split(',').map(|label| label.trim().into()).collect(),
     };
-    let limit = |key| keys.duration(key).map(|found| found.value).filter(|time| !time.is_zero());
+    let limit = |key| keys.nonzero_duration(key).map(|found| found.value);
     let timeout = limit("request-read-timeout").unwrap_or(USUAL_TIMEOUT);
     let tls = Some(keys.at("tls")).filter(|tls| tls.set_to("enabled", true).is_some());
     let store = |name| key_store(client, tls.as_ref()?, name);

@@ -82,6 +82,7 @@ impl Choice {
 }
 
 /// One of this machine's IP addresses.
+#[derive(Clone, Copy)]
 pub struct OwnAddress(pub IpAddr);
 
 impl OwnAddress {

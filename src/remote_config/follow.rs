@@ -89,7 +89,7 @@ pub struct Follower {
     pub out: Option<OutFile>,
     /// Whether the app gets its settings as variables.
     pub gives_variables: bool,
-    /// Whether the sources were named by a flag, and so may be files to look at again.
+    /// Whether a source is a file, which nothing watches.
     pub always_polls: bool,
     pub address: OwnAddress,
 }

@@ -26,8 +26,7 @@ impl Machine {
         }
     }
 
-    pub async fn find(settings: &Settings, registries: &Registries) -> Self {
-        let address = Self::own_address(settings, registries).await;
+    pub async fn at(address: OwnAddress, settings: &Settings) -> Self {
         let texts = [
             &settings.instance_id,
             &settings.home_page,

@@ -22,6 +22,7 @@ mod sources;
 mod spring_files;
 
 use std::{
+    error::Error,
     io,
     net::{SocketAddr, UdpSocket},
     process::ExitCode,
@@ -32,7 +33,9 @@ pub use settings::{EXAMPLES, Settings};
 pub use spring_files::SpringFiles;
 use tokio_util::sync::CancellationToken;
 
-use self::{app::Describer, enrolment::Enrolment, life::Life, machine::Machine};
+use self::{
+    app::Describer, app_config::Followed, enrolment::Enrolment, life::Life, machine::Machine,
+};
 use super::{
     Ended,
     bind::{self, bind},
@@ -56,18 +59,10 @@ use crate::{
 pub async fn run(mut settings: Settings, mut carried: Carried) -> Ended {
     settings.common.start();
     let mut signals = Signals::new()?;
-    let (files, mut own_reader, mut converted) = (SpringFiles::new(carried.words)?, None, None);
-    if !settings.spring_config.is_empty() {
-        let own = tokio::select! {
-            own = Box::pin(own_config::read(&files)) => own?,
-            _ = signals.next() => return Ok(ExitCode::SUCCESS),
-        };
-        own.converted.notes.iter().for_each(|note| tracing::warn!("{note}"));
-        carried.rules =
-            Some(rules::overlay(&own.converted.rules, &carried.rules.unwrap_or_default()));
-        (settings, own_reader, converted) = (own.settings, Some(own.reader), Some(own.converted));
-    }
-    let config_reader = app_config::reader(&files, own_reader)?;
+    let followed = tokio::select! {
+        followed = Box::pin(read_configs(&mut settings, &mut carried)) => followed?,
+        _ = signals.next() => return Ok(ExitCode::SUCCESS),
+    };
     let metrics = ProcessMetrics::install()?;
     let descriptors = bind::raise_descriptor_limit();
     child::collect_children()?;
@@ -135,11 +130,11 @@ pub async fn run(mut settings: Settings, mut carried: Carried) -> Ended {
             .try_for_each(|socket| kube::serve_dns(socket, Arc::clone(&catalog)))?;
     }
 
-    let mut app_config = None;
-    if let Some(reader) = config_reader {
-        let address = Machine::own_address(&settings, &registries).await;
-        app_config = Some(app_config::start(files, reader, converted, address));
-    }
+    let address = match has_app || followed.is_some() {
+        true => Some(Machine::own_address(&settings, &registries).await),
+        false => None,
+    };
+    let app_config = followed.zip(address).map(|(followed, address)| followed.start(address));
     let app_status = AppStatus::new(local_app);
     if settings.drained {
         app_status.hold(Status::OutOfService);
@@ -158,8 +153,8 @@ pub async fn run(mut settings: Settings, mut carried: Carried) -> Ended {
     let key = (has_app && has_control && settings.register).then(InstanceKey::generate);
     let key = key.transpose()?.map(Arc::new);
     let mut enrolled = None;
-    if has_app {
-        let (machine, mut flags) = (Machine::find(&settings, &registries).await, settings.clone());
+    if let Some(address) = address.filter(|_| has_app) {
+        let (machine, mut flags) = (Machine::at(address, &settings).await, settings.clone());
         machine.fill_in(&mut flags);
         let (status_listen, key) = (status.local_addr()?, key.clone());
         let describer =
@@ -199,6 +194,25 @@ pub async fn run(mut settings: Settings, mut carried: Carried) -> Ended {
 
     let life = Life { settings: &settings, sidecar, proxy, enrolled, state_dir };
     life.run(signals, &variables, descriptors).await
+}
+
+/// Lays Spring's files under `settings` and the carried rules, and finds the app's settings.
+async fn read_configs(
+    settings: &mut Settings,
+    carried: &mut Carried,
+) -> Result<Option<Followed>, Box<dyn Error>> {
+    if settings.spring_config.is_empty() && !settings.app_config.are_needed() {
+        return Ok(None);
+    }
+    let files = SpringFiles::new(std::mem::take(&mut carried.words))?;
+    if settings.spring_config.is_empty() {
+        return Followed::new(files, None, None);
+    }
+    let own = own_config::read(&files).await?;
+    own.converted.notes.iter().for_each(|note| tracing::warn!("{note}"));
+    let given = carried.rules.take().unwrap_or_default();
+    (*settings, carried.rules) = (own.settings, Some(rules::overlay(&own.converted.rules, &given)));
+    Followed::new(files, Some(own.reader), Some(own.converted))
 }
 
 /// The first is `--listen`.

@@ -10,7 +10,7 @@ use crate::{
 
 pub struct Verdict<'a> {
     rule: &'a Cors,
-    is_cross_origin: bool,
+    pub refuses: bool,
     /// Set if the request has one that the rule allows.
     origin: Option<HeaderValue>,
     /// The method and the headers that a preflight asks about.
@@ -25,10 +25,11 @@ impl<'a> Verdict<'a> {
         let may_be_preflight = call.method == Method::OPTIONS && call.headers.contains_key(ORIGIN);
         let method = get(ACCESS_CONTROL_REQUEST_METHOD).filter(|_| may_be_preflight);
         let asked = method.map(|method| (method, get(ACCESS_CONTROL_REQUEST_HEADERS)));
-        let is_cross_origin = get(ORIGIN).is_some_and(|origin| !is_own(&origin, call));
         if rule.allow_origins.is_empty() && !(rule.is_strict && asked.is_some()) {
             return None;
         }
+        let must_be_allowed =
+            rule.is_strict && get(ORIGIN).is_some_and(|origin| !is_own(&origin, call));
         let is_listed = |origin: &HeaderValue| {
             let text = origin.to_str();
             text.is_ok_and(|text| rule.allow_origins.iter().any(|allowed| allowed.matches(text)))
@@ -43,15 +44,12 @@ impl<'a> Verdict<'a> {
             None => covers(&rule.allow_methods, call.method.as_str().as_bytes()),
         };
         let origin = get(ORIGIN).filter(|origin| {
-            is_listed(origin) && (!rule.is_strict || (is_cross_origin && is_within_lists()))
+            is_listed(origin) && (!rule.is_strict || (must_be_allowed && is_within_lists()))
         });
         let any =
             (rule.is_strict && rule.allows_any_origin).then_some(HeaderValue::from_static("*"));
-        Some(Self { rule, is_cross_origin, origin: origin.map(|own| any.unwrap_or(own)), asked })
-    }
-
-    pub fn refuses(&self) -> bool {
-        self.rule.is_strict && self.is_cross_origin && self.origin.is_none()
+        let refuses = must_be_allowed && origin.is_none();
+        Some(Self { rule, refuses, origin: origin.map(|own| any.unwrap_or(own)), asked })
     }
 
     /// The answer, if the request is a preflight. The browser holds its request against the lists.

@@ -114,7 +114,7 @@ impl Chain<'_> {
     /// A fault is injected if `lot` is below its chance.
     fn apply(&mut self, call: &mut Call, lot: f64) -> ControlFlow<Answered> {
         let rules = self.rules;
-        if self.cors.as_ref().is_some_and(cors::Verdict::refuses) {
+        if self.cors.as_ref().is_some_and(|cors| cors.refuses) {
             let error = self.error(Category::Denied, "this cross-origin request is not allowed");
             return Break(Err(error.hinting("see the `cors` rule")));
         }

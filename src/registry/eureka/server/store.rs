@@ -14,6 +14,10 @@ use crate::{
 };
 
 const MAX_INSTANCES: usize = 100_000;
+/// By [`Record::size`]: of all instances, and of those that have left and are kept for the delta.
+const MAX_BYTES: usize = 128 << 20;
+const MAX_REMOVED_BYTES: usize = 32 << 20;
+const FULL: &str = "The registry is full: its records would pass 128 MiB";
 /// How long a change stays in the delta.
 const DELTA_SPAN: Duration = Duration::from_secs(180);
 /// Self-preservation begins when more than this share of the leases is overdue...
@@ -48,6 +52,8 @@ pub struct Store {
     leases: BTreeMap<Key, Lease>,
     /// What left within the delta's span.
     removed: BTreeMap<Key, Lease>,
+    bytes: usize,
+    removed_bytes: usize,
     version: i64,
     self_preservation: bool,
     preserving: bool,
@@ -55,8 +61,17 @@ pub struct Store {
 
 impl Store {
     pub fn new(self_preservation: bool) -> Self {
-        let (changed, leases, removed) = Default::default();
-        Self { changed, leases, removed, version: 1, self_preservation, preserving: false }
+        let (changed, leases, removed, bytes, removed_bytes) = Default::default();
+        Self {
+            changed,
+            leases,
+            removed,
+            bytes,
+            removed_bytes,
+            version: 1,
+            self_preservation,
+            preserving: false,
+        }
     }
 
     /// For [`Self::mirror`]. Its versions do not repeat an earlier run's, since py-eureka-client
@@ -104,9 +119,20 @@ impl Store {
             }
             record.lease.first_up = stored.lease.first_up;
         }
+        self.has_room(stored, &record)?;
         record.status = effective_status(&record, stored);
         self.put(key, record, Action::Added, now);
         Ok(())
+    }
+
+    /// There always is for a record that does not grow.
+    fn has_room(&self, old: Option<&Record>, new: &Record) -> Result<(), Refusal> {
+        let growth = new.size().saturating_sub(old.map_or(0, Record::size));
+        if growth > 0 && self.bytes + growth > MAX_BYTES {
+            Err(Refusal::TooLarge(FULL))
+        } else {
+            Ok(())
+        }
     }
 
     fn put(&mut self, key: Key, mut record: Record, action: Action, now: Instant) {
@@ -114,8 +140,9 @@ impl Store {
         (record.lease.registered, record.lease.renewed) = (stamp, stamp);
         let mut lease = Lease { record, renewed: now, changed: now, version: 0 };
         lease.touch(action, &mut self.version, now);
-        self.removed.remove(&key);
-        self.leases.insert(key, lease);
+        self.removed_bytes -= self.removed.remove(&key).map_or(0, |old| old.record.size());
+        self.bytes += lease.record.size();
+        self.bytes -= self.leases.insert(key, lease).map_or(0, |old| old.record.size());
         self.changed.notify_one();
     }
 
@@ -131,8 +158,11 @@ impl Store {
         let (key, mut lease) = self.leases.remove_entry(key).ok_or(Refusal::NotFound)?;
         lease.record.lease.evicted = unix_millis();
         lease.touch(Action::Deleted, &mut self.version, now);
+        let size = lease.record.size();
+        self.bytes -= size;
         // A removal that is left out costs clients one full fetch, when the hash does not match.
-        if self.removed.len() < MAX_INSTANCES {
+        if self.removed.len() < MAX_INSTANCES && self.removed_bytes + size <= MAX_REMOVED_BYTES {
+            self.removed_bytes += size;
             self.removed.insert(key, lease);
         }
         self.changed.notify_one();
@@ -141,10 +171,10 @@ impl Store {
 
     pub fn set_override(&mut self, key: &Key, status: Status, now: Instant) -> Result<(), Refusal> {
         self.modify(key, now, |record| {
-            Ok((record.status != status).then(|| {
+            (record.status != status).then(|| {
                 (record.status, record.overridden_status) = (status, status);
                 Action::Modified
-            }))
+            })
         })
     }
 
@@ -155,10 +185,10 @@ impl Store {
         now: Instant,
     ) -> Result<(), Refusal> {
         self.modify(key, now, |record| {
-            Ok((record.overridden_status != Status::Unknown).then(|| {
+            (record.overridden_status != Status::Unknown).then(|| {
                 (record.status, record.overridden_status) = (status, Status::Unknown);
                 Action::Modified
-            }))
+            })
         })
     }
 
@@ -168,10 +198,15 @@ impl Store {
         pairs: BTreeMap<String, String>,
         now: Instant,
     ) -> Result<(), Refusal> {
+        let old = self.get(key).ok_or(Refusal::NotFound)?;
+        let mut merged = old.clone();
+        merged.merge_metadata(pairs).map_err(Refusal::TooLarge)?;
+        self.has_room(Some(old), &merged)?;
+        self.bytes = self.bytes - old.size() + merged.size();
         self.modify(key, now, |record| {
-            record.merge_metadata(pairs).map_err(Refusal::TooLarge)?;
+            *record = merged;
             // Eureka does this by registering the instance again.
-            Ok(Some(Action::Added))
+            Some(Action::Added)
         })
     }
 
@@ -180,10 +215,10 @@ impl Store {
         &mut self,
         key: &Key,
         now: Instant,
-        change: impl FnOnce(&mut Record) -> Result<Option<Action>, Refusal>,
+        change: impl FnOnce(&mut Record) -> Option<Action>,
     ) -> Result<(), Refusal> {
         let lease = self.leases.get_mut(key).ok_or(Refusal::NotFound)?;
-        if let Some(action) = change(&mut lease.record)? {
+        if let Some(action) = change(&mut lease.record) {
             lease.touch(action, &mut self.version, now);
             self.changed.notify_one();
         }
@@ -219,7 +254,8 @@ impl Store {
     }
 
     fn forget_removed(&mut self, now: Instant) {
-        self.removed.retain(|_, lease| now < lease.changed + DELTA_SPAN);
+        let old = self.removed.extract_if(.., |_, lease| now >= lease.changed + DELTA_SPAN);
+        self.removed_bytes -= old.map(|(_, lease)| lease.record.size()).sum::<usize>();
     }
 
     /// Sorted by app.

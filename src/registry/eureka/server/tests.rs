@@ -111,3 +111,25 @@ fn self_preservation_has_an_end_and_can_be_turned_off() {
         assert_eq!(store.len(), 0);
     }
 }
+
+#[test]
+fn a_store_that_is_full_of_bytes_takes_what_does_not_grow_and_has_room_after_a_cancel() {
+    let (mut store, now) = (Store::new(false), Instant::now());
+    let pair = |key: &str, size| [(key.to_owned(), "x".repeat(size))].into();
+    let large = |id| Record { metadata: pair("a", 60_000), ..record(id, Up, 10) };
+    store.register(record(0, Up, 10), now).unwrap();
+    let count = (1..).take_while(|id| store.register(large(*id), now).is_ok()).count();
+    assert!((2_200..2_240).contains(&count), "{count}");
+    assert!(matches!(
+        store.merge_metadata(&key(0), pair("a", 61_000), now),
+        Err(Refusal::TooLarge(_))
+    ));
+    assert!(store.get(&key(0)).unwrap().metadata.is_empty());
+    store.register(Record { status: Down, ..large(1) }, now).unwrap();
+    store.merge_metadata(&key(2), pair("a", 1), now).unwrap();
+    store.register(large(count + 1), now).unwrap();
+
+    (1..=count).for_each(|id| store.cancel(&key(id), now).unwrap());
+    assert!(store.delta(now).len() < count / 3);
+    (1..count).for_each(|id| store.register(large(id), now).unwrap());
+}

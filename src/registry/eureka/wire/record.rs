@@ -231,6 +231,16 @@ impl Record {
         (self.app.clone(), self.id().into())
     }
 
+    /// About the bytes that it takes, in memory or in a listing.
+    pub fn size(&self) -> usize {
+        const PER_TEXT: usize = 24;
+        let pairs = self.metadata.iter().chain(&self.data_center_metadata);
+        let texts = pairs.flat_map(|(key, value)| [key, value]).chain(self.texts.values());
+        let names =
+            [&self.app, &self.host_name, &self.ip_addr].into_iter().chain(&self.instance_id);
+        texts.chain(names).map(|text| text.len() + PER_TEXT).sum()
+    }
+
     /// After an error, nothing has changed.
     pub fn merge_metadata(&mut self, pairs: Pairs) -> Result<(), &'static str> {
         let mut merged = self.metadata.clone();

@@ -65,6 +65,43 @@ async fn short_certificates_are_renewed_under_load_and_outlast_the_control_plane
 }
 
 #[tokio::test]
+async fn a_connection_is_replaced_once_the_certificate_that_opened_it_has_expired() {
+    let (directory, app) = (TempDir::new().unwrap(), App::named("ok").await);
+    create(directory.path()).await;
+    for (lifetime, is_replaced) in [("4s", true), ("1h", false)] {
+        let control = control(directory.path(), &format!("--cert-lifetime {lifetime}")).await;
+        let [provider, _] = &pair(directory.path(), &control, &app).await;
+        let relay = App::relay(Shared::new(provider.address("inbound-listen"))).await;
+        let holder = as_holder(directory.path(), "cart", control.address("listen"));
+        let rules = json!({"services": {"orders": {"endpoints": [relay.address], "mtls": {"required": true}}}});
+        let flags = format!("{holder} --name cart --register false --mtls");
+        let caller = Process::with_rules(&flags, &rules.to_string()).await;
+        eventually!(caller.get("/orders/").await.status == 200);
+
+        // One call at a time, of both protocols, and none that could be sent again.
+        let calls = async || {
+            assert_eq!(caller.request("POST", "/orders/").body("x").send().await.ok(), "ok");
+            let grpc = caller.request("POST", "/orders/shop.Orders/Add").grpc();
+            assert_eq!(grpc.body("x").send().await.ok(), "ok");
+        };
+        calls().await;
+        let first = relay.connections();
+        if is_replaced {
+            eventually!({
+                calls().await;
+                relay.connections() >= 3 * first && relay.open_connections() <= first
+            });
+        } else {
+            for _ in 0..50 {
+                calls().await;
+            }
+            assert_eq!(relay.connections(), first);
+        }
+        assert!(!provider.logged("refused an inbound connection"));
+    }
+}
+
+#[tokio::test]
 async fn a_directory_that_an_earlier_release_wrote_still_works_and_running_ca_again_keeps_it() {
     let fixture = PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/ca-format-1");
     let (directory, app) = (TempDir::new().unwrap(), App::named("ok").await);

@@ -1,8 +1,10 @@
 //! Which of a service's instances a call may go to.
 
-use std::fmt;
-
-use crate::model::{Address, Instance, Lane, Metadata, is_secret};
+use crate::{
+    model::{Address, Instance, Lane, Metadata, is_secret},
+    observe::masked_header,
+    rules::Policy,
+};
 
 /// The default is the instances that are in no lane.
 #[derive(Clone, Debug, Default, PartialEq, Hash)]
@@ -41,13 +43,13 @@ impl KeptSelection {
     }
 
     /// Why it leaves the instance out, if it does.
-    pub fn objection(&self, instance: &Instance) -> Option<String> {
+    pub fn objection(&self, instance: &Instance, policy: &Policy) -> Option<String> {
         let selection = self.borrow();
         Some(match (selection.objection(instance)?, instance.lane(), &self.lane) {
             (Objection::NotPinned, ..) => "the call is pinned to another".into(),
             (Objection::NoWeight, ..) => "its weight is 0".into(),
             (Objection::Lacks(key, value), ..) => {
-                format!("it lacks {key}={}", if is_secret(key) { "***" } else { value })
+                format!("it lacks {key}={}", shown(key, value, policy))
             }
             (Objection::OtherLane, _, Some(lane)) => format!("it is not in lane {lane}"),
             (Objection::OtherLane, own, None) => {
@@ -87,21 +89,23 @@ impl Selection<'_> {
     pub fn digest(&self) -> u64 {
         if *self == Self::default() { 0 } else { super::digest(self) }
     }
+
+    /// Reads on from "none of its instances is UP".
+    pub fn describe(&self, policy: &Policy) -> String {
+        let mut text =
+            self.pinned.map_or("with a weight above 0".into(), |address| format!("at {address}"));
+        for (key, value) in &self.metadata {
+            text += &format!(", with {key}={:.100}", shown(key, value, policy));
+        }
+        text + &self
+            .lane
+            .map_or(", outside the lanes".into(), |lane| format!(", in lane {lane:.100}"))
+    }
 }
 
-/// Reads on from "none of its instances is UP".
-impl fmt::Display for Selection<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.pinned {
-            Some(address) => write!(f, "at {address}")?,
-            None => write!(f, "with a weight above 0")?,
-        }
-        for (key, value) in &self.metadata {
-            write!(f, ", with {key}={:.100}", if is_secret(key) { "***" } else { value })?;
-        }
-        match self.lane {
-            Some(lane) => write!(f, ", in lane {lane:.100}"),
-            None => write!(f, ", outside the lanes"),
-        }
-    }
+/// A value that `select_by` may have taken from a caller is shown as that header is.
+fn shown(key: &str, value: &str, policy: &Policy) -> String {
+    let selectors = policy.select_by.iter().filter(|selector| selector.metadata == key);
+    let value = if is_secret(key) { "***" } else { value };
+    selectors.fold(value.into(), |value, selector| masked_header(selector.header.as_str(), &value))
 }

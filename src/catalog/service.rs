@@ -213,10 +213,12 @@ impl Service {
 
     pub(super) fn none_selected(&self, policy: &Arc<Policy>, selection: &Selection<'_>) -> Target {
         let cause = match (self.spec.origin, self.spec.instances.len()) {
-            (Origin::Pending, _) => "the control plane has not sent its instances".into(),
+            (Origin::Pending, _) => {
+                "its instances have not come from the control plane or the registry".into()
+            }
             (_, 0) => "it has no instances".into(),
             _ if self.endpoints.is_empty() => "none of its instances is UP".into(),
-            _ => format!("none of its instances is UP {selection}"),
+            _ => format!("none of its instances is UP {}", selection.describe(policy)),
         };
         Target { dead_end: Some((Category::NoEndpoints, cause)), ..self.empty(policy, selection) }
     }

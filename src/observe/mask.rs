@@ -50,20 +50,17 @@ pub fn cut(text: &str) -> &str {
     &text[..text.floor_char_boundary(MAX_BYTES)]
 }
 
+pub fn masked_header(name: &str, value: &str) -> String {
+    if may_be_secret(name) { "***".into() } else { masked(cut(value)) }
+}
+
 pub fn masked_headers(headers: &HeaderMap) -> Value {
     let shown = headers.keys().map(|name| {
-        let values = headers
-            .get_all(name)
-            .iter()
-            .map(|value| masked(cut(&String::from_utf8_lossy(value.as_bytes()))));
-        (
-            name.as_str(),
-            if may_be_secret(name.as_str()) {
-                "***".into()
-            } else {
-                values.collect::<Vec<_>>().join(", ")
-            },
-        )
+        let values =
+            headers.get_all(name).iter().map(|value| String::from_utf8_lossy(value.as_bytes()));
+        let count = if may_be_secret(name.as_str()) { 1 } else { usize::MAX };
+        let values = values.take(count).map(|value| masked_header(name.as_str(), &value));
+        (name.as_str(), values.collect::<Vec<_>>().join(", "))
     });
     shown.collect()
 }

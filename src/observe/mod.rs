@@ -24,6 +24,7 @@ pub use history::History;
 pub use logs::{LogFormat, start_logging};
 #[cfg(any(fuzzing, test))]
 pub use mask::masked;
+pub use mask::masked_header;
 pub use observers::Observers;
 pub use passport::{Direction, Passport, Stage, Verdict, outcome_of};
 pub use process::ProcessMetrics;

@@ -198,3 +198,25 @@ async fn a_blocked_service_cannot_be_reached_in_any_way() {
     assert_eq!(read_to_close(&mut raw(sidecar.address("tcp-listen"), "").await).await, "");
     assert_eq!(apps[2].connections(), 0);
 }
+
+#[tokio::test]
+async fn a_callers_value_is_masked_as_its_header_is() {
+    let (app, log) = (App::named("ok").await, tempfile::NamedTempFile::new().unwrap());
+    let selectors = ["x-api-key", "x-tenant"]
+        .map(|header| json!({"header": header, "metadata": &header[2..5], "strict": true}));
+    let rules = json!({"services": {"svc": {"endpoints": [app.address], "select_by": selectors}}});
+    let flags = format!("--access-log {} --log-level debug", log.path().display());
+    let sidecar = Process::with_rules(&flags, &rules.to_string()).await;
+    for (header, value, shown) in [
+        ("x-api-key", "s3cret", "with api=***,"),
+        ("x-tenant", "a;token=s3cret", "with ten=a;token=***,"),
+        ("x-tenant", "acme", "with ten=acme,"),
+    ] {
+        let got = sidecar.request("GET", "/svc/").header(header, value).send().await;
+        assert_shows(&got.body, &[shown]);
+        eventually!(std::fs::read_to_string(&log).unwrap().contains(shown));
+    }
+    assert!(
+        !std::fs::read_to_string(&log).unwrap().contains("s3cret") && !sidecar.logged("s3cret")
+    );
+}

@@ -27,7 +27,9 @@ pub fn candidates(service: &Service, permit: &Permit) -> Vec<Value> {
             endpoints.get(&listed.address).copied().filter(|e| e.instance.id == listed.id);
         let reason = match endpoint {
             _ if listed.status != Status::Up => Some(format!("it is {}", listed.status)),
-            None if let Some(objection) = target.selection.objection(listed) => Some(objection),
+            None if let Some(objection) = target.selection.objection(listed, &target.policy) => {
+                Some(objection)
+            }
             None if let Some((_, cause)) = &target.dead_end => Some(cause.clone()),
             None if endpoints.contains_key(&listed.address) => {
                 Some("another entry has its address".into())

@@ -15,19 +15,21 @@ use serde_json::{Value, value::RawValue};
 use super::Record;
 use crate::registry::{MAX_ENTRY_BYTES, MAX_INSTANCES};
 
+/// An entry of a list is skipped if it is too large, but must be read to its end for that.
+const MAX_SKIPPED_BYTES: usize = 8 * MAX_ENTRY_BYTES;
+
 /// Hands each instance of a listing to `take`, and returns the listing's hash.
 pub fn read_listing(body: impl Read, mut take: impl FnMut(Record)) -> Result<String, String> {
-    let since_last = &Cell::new(0);
+    let ration = &Cell::new(MAX_ENTRY_BYTES);
     let mut found = Found {
         take: &mut take,
         count: 0,
-        since_last,
+        ration,
         hash: None,
         has_list: false,
         unnamed: Vec::new(),
     };
-    let mut json =
-        serde_json::Deserializer::from_reader(BufReader::new(Rationed(body, since_last)));
+    let mut json = serde_json::Deserializer::from_reader(BufReader::new(Rationed(body, ration)));
     let mut read = Scan(Level::Root, &mut found).deserialize(&mut json).and_then(|()| json.end());
     if found.hash.is_none() && !found.has_list {
         read = read.and(Err(Error::missing_field("application")));
@@ -39,23 +41,23 @@ pub fn read_listing(body: impl Read, mut take: impl FnMut(Record)) -> Result<Str
     }
 }
 
-/// Fails when too much comes between two instances, since each is held whole as a tree.
+/// Fails when its ration of bytes is spent. Each instance is held whole, and brings a new one.
 struct Rationed<'a, R>(R, &'a Cell<usize>);
 
 impl<R: Read> Read for Rationed<'_, R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        if self.1.get() > MAX_ENTRY_BYTES {
+        if self.1.get() == 0 {
             return Err(io::Error::other(format!(
                 "an entry is larger than {MAX_ENTRY_BYTES} bytes"
             )));
         }
-        self.0.read(buffer).inspect(|count| self.1.update(|before| before + count))
+        self.0.read(buffer).inspect(|count| self.1.update(|left| left.saturating_sub(*count)))
     }
 }
 
 struct Found<'a> {
     count: usize,
-    since_last: &'a Cell<usize>,
+    ration: &'a Cell<usize>,
     take: &'a mut dyn FnMut(Record),
     hash: Option<String>,
     has_list: bool,
@@ -65,7 +67,7 @@ struct Found<'a> {
 
 impl Found<'_> {
     fn instance<E: Error>(&mut self, value: &Value) -> Result<(), E> {
-        self.since_last.set(0);
+        self.ration.set(MAX_ENTRY_BYTES);
         self.count += 1;
         if self.count > MAX_INSTANCES {
             return Err(E::custom(format_args!("it has more than {MAX_INSTANCES} instances")));
@@ -118,9 +120,15 @@ impl<'de> Visitor<'de> for Scan<'_, '_> {
             Level::Application => while items.next_element_seed(Scan(level, found))?.is_some() {},
             Level::Instance => {
                 // What cannot be read becomes a record without an address, and spoils no other.
+                found.ration.set(MAX_SKIPPED_BYTES);
                 while let Some(raw) = items.next_element::<Box<RawValue>>()? {
-                    found.instance(&serde_json::from_str(raw.get()).unwrap_or_default())?;
+                    let text = Some(raw.get()).filter(|text| text.len() <= MAX_ENTRY_BYTES);
+                    found.instance(
+                        &serde_json::from_str(text.unwrap_or_default()).unwrap_or_default(),
+                    )?;
+                    found.ration.set(MAX_SKIPPED_BYTES);
                 }
+                found.ration.set(MAX_ENTRY_BYTES);
             }
             _ => return Err(Error::custom("found a list where an object belongs")),
         }

@@ -93,6 +93,7 @@ async fn status(State(sidecar): State<Sidecar>) -> Response {
         "endpoints_age_seconds": catalog.endpoints_age().map(|age| age.as_secs()),
         "rules": view::rules(catalog)["sources"].take(),
         "services": view::services(&snapshot),
+        "unlisted_services": view::unlisted(&snapshot),
     }))
 }
 

@@ -24,6 +24,7 @@ mod routes;
 mod schema;
 mod steps;
 mod time;
+mod unlisted;
 mod watch;
 
 #[cfg(test)]
@@ -51,6 +52,7 @@ pub use routes::{Destination, OwnState, Route};
 pub use schema::{json_schema, overlay, to_json, to_masked_json};
 pub use steps::{FixedReply, HeaderEdits, Keep, QueryEdits, Rewrite, Step};
 pub use time::TimeWindow;
+pub use unlisted::Expected;
 pub use watch::Watched;
 
 use self::policy::Policies;

@@ -319,3 +319,33 @@ async fn explain_meets_the_guards_and_filters_that_a_call_would_and_changes_none
     verdict(&sidecar).await;
     assert_ne!(sidecar.get("/svc/").await.ok(), first);
 }
+
+#[tokio::test]
+async fn status_warns_of_a_service_that_rules_name_and_no_registry_lists() {
+    let registry = Registry::start().await;
+    registry.register(&instance("ORDERS", dead().address)).await;
+    let rules = "
+external_hosts: [api.example.com]
+aliases: [{path: /a/**, service: aliased}]
+services:
+  ordres: {timeout: 1s}
+  Orders: {mirror: {service: mirrored}, fallback: {service: fixed}}
+  fixed: {endpoints: ['127.0.0.1:1']}
+  virtual: {routes: [{split: [{weight: 1, service: orders}, {weight: 1, service: routed}]}]}
+  api.example.com: {timeout: 1s}
+  own: {timeout: 1s}";
+    let flags = format!("{QUICK} {} --name own --register false", registry.flag());
+    let sidecar = Process::with_rules(&flags, rules).await;
+    let warned = async || {
+        let all = sidecar.admin("/status").await["unlisted_services"].take();
+        all.as_array().unwrap().iter().map(|one| one["name"].clone()).collect::<Value>()
+    };
+    eventually!(warned().await == json!(["aliased", "mirrored", "ordres", "routed"]));
+    let line = "the rules name \"ordres\", which no registry lists; did you mean \"orders\"?\n";
+    assert_shows(&sidecar.ask("status").await.1, &[line, "\"routed\", which no registry lists\n"]);
+    registry.register(&instance("ORDRES", dead().address)).await;
+    eventually!(warned().await == json!(["aliased", "mirrored", "routed"]));
+
+    let unanswered = Process::with_rules(&eureka_flag(dead().address), rules).await;
+    assert_eq!(unanswered.admin("/status").await["unlisted_services"], json!([]));
+}

@@ -140,3 +140,15 @@ def test_of_500_services_the_one_in_trouble_comes_first_and_any_can_be_found(mes
     finally:
         over.set()
         caller.join()
+
+
+def test_a_service_that_only_the_rules_name_gets_a_notice_until_it_registers(mesh, page):
+    control = mesh.control("--rules", mesh.rules({"services": {"ordres": {"timeout": "1s"}}}))
+    register(control, "orders", 1)
+    page.goto(control.url("/", "http-listen"))
+    notices = page.locator("#notices")
+    expect(notices).to_have_text(
+        'The rules name "ordres", which no registry lists. Did you mean "orders"?'
+    )
+    register(control, "ordres", 2)
+    expect(notices).to_be_empty()

@@ -66,6 +66,8 @@ function show(isPaused) {
     latest?.overview.registry === "lost" && "The registry cannot be reached. These are the last instances that it listed.",
     latest?.overview.registry === "waiting" && "The registry has not answered yet.",
     latest?.overview.rules_error && `The latest rules are not in force: ${latest.overview.rules_error}`,
+    ...(latest?.overview.unlisted_services ?? []).map(({ name, nearest }) =>
+      `The rules name "${name}", which no registry lists.${nearest ? ` Did you mean "${nearest}"?` : ""}`),
   ].filter(Boolean);
   if (find("#notices").textContent !== notices.join("")) find("#notices").replaceChildren(...notices.map((text) => html("p", {}, text)));
   if (!latest || isPaused) return;

@@ -9,6 +9,7 @@
  * @typedef {{id: string, address: string, status: string, zone: string | null, lane: string | null,
  *   weight: number, source: string | null, sidecar: boolean, metadata: Record<string, string>}} Instance
  * @typedef {{registry: string, rules_version: string, rules_error: string | null,
+ *   unlisted_services: {name: string, nearest: string | null}[],
  *   sidecars: {current: number, behind: number, rejected: number},
  *   services: Service[], edges: Edge[], instances: Instance[]}} Overview
  * @typedef {{service: string, instance_id: string, peer: string, release: string,

@@ -25,6 +25,17 @@ pub fn services(snapshot: &Snapshot) -> Value {
     all.map(|one| service(&one)).collect()
 }
 
+/// The services that rules name and no registry lists, once that can be told.
+pub fn unlisted(snapshot: &Snapshot) -> Value {
+    if snapshot.awaited.any() {
+        return json!([]);
+    }
+    // The app's own service has rules whether or not it is registered.
+    let listed =
+        snapshot.directory.keys().chain(snapshot.offered.keys()).chain(&snapshot.local.service);
+    json!(rules::Expected::of(&snapshot.rules.source).unlisted(&listed.collect()))
+}
+
 pub fn service(service: &Service) -> Value {
     let now = Instant::now();
     let endpoints: HashMap<_, _> =
@@ -33,7 +44,7 @@ pub fn service(service: &Service) -> Value {
         let endpoint = endpoints.get(&listed.address).filter(|e| e.instance.id == listed.id);
         instance(listed, endpoint.copied(), now)
     });
-    // Those of a service that is not in use are known only to the control plane.
+    // Those of a service that is not in use may be known only to the control plane or the registry.
     let instances = (service.spec.origin != Origin::Pending).then(|| instances.collect::<Vec<_>>());
     json!({
         "name": service.spec.name.as_str(),

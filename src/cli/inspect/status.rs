@@ -104,6 +104,15 @@ fn render(status: &Value, with_history: bool) -> String {
             format!("; the latest were REJECTED: {}\n", plain(&rules["error"]))
         });
     }
+    for unlisted in items(&status["unlisted_services"]) {
+        out += &format!(
+            "Warning    the rules name \"{}\", which no registry lists",
+            plain(&unlisted["name"])
+        );
+        out += &unlisted["nearest"].as_str().map_or("\n".into(), |_| {
+            format!("; did you mean \"{}\"?\n", plain(&unlisted["nearest"]))
+        });
+    }
     let (unused, known): (Vec<_>, Vec<_>) =
         items(&status["services"]).partition(|service| service["instances"].is_null());
     for service in &known {

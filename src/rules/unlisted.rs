@@ -1,0 +1,67 @@
+//! The services that rules count on a registry for, and that none lists.
+
+use std::collections::BTreeSet;
+
+use serde::Serialize;
+
+use crate::{document, model::ServiceName, proto};
+
+/// Each costs a search of all names.
+const MAX_REPORTED: usize = 20;
+
+#[derive(Serialize)]
+pub struct Unlisted<'a> {
+    name: &'a str,
+    /// A listed name that it may be a slip for.
+    nearest: Option<&'a str>,
+}
+
+/// Those that rules configure or send calls to, and give no instances of their own.
+#[derive(Debug, Default)]
+pub struct Expected(BTreeSet<ServiceName>);
+
+impl Expected {
+    pub fn of(rules: &proto::Rules) -> Self {
+        let mut names: Vec<&str> = rules.services.keys().map(|name| &**name).collect();
+        names.extend(rules.aliases.iter().map(|alias| &*alias.service));
+        let aliased = rules.aliases.iter().flat_map(|alias| &alias.policy);
+        for keys in rules.services.values().chain(&rules.defaults).chain(aliased) {
+            destinations(keys, &mut names);
+        }
+        let mut all: BTreeSet<ServiceName> = names.into_iter().flat_map(str::parse).collect();
+        let leads_on = |route: &proto::Route| {
+            let is_shared_out = route.split.iter().all(|share| share.service.is_some());
+            route.service.is_some() || (is_shared_out && !route.split.is_empty())
+        };
+        let needs_none = |keys: &proto::Service| {
+            let is_for_all = |route: &&proto::Route| route.r#match.is_none();
+            !keys.endpoints.is_empty() || keys.routes.iter().filter(is_for_all).any(leads_on)
+        };
+        let own = rules.services.iter().filter(|(_, keys)| needs_none(keys)).map(|(name, _)| name);
+        for name in own.chain(&rules.external_hosts) {
+            all.remove(&*ServiceName::fold(name.trim()));
+        }
+        Self(all)
+    }
+
+    pub fn unlisted<'a>(&'a self, listed: &BTreeSet<&'a ServiceName>) -> Vec<Unlisted<'a>> {
+        let missing = self.0.iter().filter(|name| !listed.contains(name)).take(MAX_REPORTED);
+        let report = |name: &'a ServiceName| Unlisted {
+            name: name.as_str(),
+            nearest: document::nearest(name.as_str(), listed.iter().map(|one| one.as_str())),
+        };
+        missing.map(report).collect()
+    }
+}
+
+fn destinations<'a>(keys: &'a proto::Service, names: &mut Vec<&'a str>) {
+    names.extend(keys.fallback.iter().flat_map(|fallback| fallback.service.as_deref()));
+    names.extend(keys.mirror.iter().flat_map(|mirror| mirror.service.as_deref()));
+    for route in &keys.routes {
+        let shares = route.split.iter().map(|share| (&share.service, &share.policy));
+        for (service, policy) in shares.chain([(&route.service, &route.policy)]) {
+            names.extend(service.as_deref());
+            policy.iter().for_each(|keys| destinations(keys, names));
+        }
+    }
+}

@@ -27,7 +27,13 @@ impl Catalog {
             Fetched::Changed(listing) => self.change_cache(|next, cache| {
                 if !next.streamed {
                     (next.awaited.registry, next.awaited.has_registry) = (false, true);
-                    next.offered = Arc::default();
+                    next.offered = Arc::clone(&listing.unread);
+                    // Nothing would keep the others up to date.
+                    cache.retain(|name| {
+                        !next.offered.contains_key(name)
+                            || listing.directory.contains_key(name)
+                            || next.active(name.as_str()).is_some()
+                    });
                     cache.replace(listing, Instant::now());
                 }
             }),

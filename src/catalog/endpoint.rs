@@ -32,6 +32,8 @@ pub struct Endpoint {
     /// Connections are shared only among endpoints that have the same key.
     pub pool_key: (u64, u64),
     pub state: Arc<EndpointState>,
+    /// The same at its port for gRPC, if that is another.
+    grpc: Option<Arc<Self>>,
 }
 
 /// What has been learnt about an address. It lasts for as long as an instance there stays up.
@@ -91,7 +93,20 @@ impl Endpoint {
         let dial = Dial { address, fallback_ip: instance.ip, tls };
         let pool_key = (state.id, super::digest((&dial, policy.preserve_header_case)));
         let is_inbound_port = instance.metadata.get(Instance::INBOUND_PLAIN) == Some("true");
-        Self { instance, dial, authority, is_inbound_port, pool_key, state }
+        // An inbound port takes gRPC too, and knows where its app wants it.
+        let grpc = Instance::GRPC_PORT.iter().find_map(|key| instance.address_in(key));
+        let grpc = grpc
+            .filter(|own| *own != dial.address && !(is_inbound_port || dial.is_mutual()))
+            .map(|address| {
+                let moved = Instance { address, ..Instance::clone(&instance) };
+                let own = Self::new(moved.into(), policy, Arc::clone(&state), call);
+                Arc::new(Self { instance: Arc::clone(&instance), ..own })
+            });
+        Self { instance, dial, authority, is_inbound_port, pool_key, state, grpc }
+    }
+
+    pub fn for_grpc(&self) -> &Self {
+        self.grpc.as_deref().unwrap_or(self)
     }
 
     pub fn ejection(&self, now: Instant) -> Option<outlier::Ejection> {

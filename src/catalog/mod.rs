@@ -63,7 +63,7 @@ use crate::{
 
 /// How long after start a call may wait for the first word from the registry and control plane.
 const START_UP: Duration = Duration::from_secs(5);
-/// How long the first call to a service waits for the control plane to send its instances.
+/// How long the first call to a service waits for the control plane or the registry to send its instances.
 const FIRST_CALL: Duration = Duration::from_secs(3);
 
 pub struct Catalog {

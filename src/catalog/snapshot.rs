@@ -67,7 +67,7 @@ pub struct Snapshot {
     pub(super) awaited: Awaited,
     /// Whether the control plane is supplying the instances.
     pub streamed: bool,
-    /// The services that it has to offer.
+    /// The services whose instances it, or a large registry, supplies once they are in use.
     pub(super) offered: Arc<Offered>,
     pub local: Arc<Local>,
     /// The local app, if calls come in for it.

@@ -22,7 +22,7 @@ use crate::{
     observe::ProcessMetrics,
     proto,
     registry::{
-        Feed,
+        Demand, Feed,
         eureka::{self, server::EmbeddedRegistry},
         kubernetes::{Cluster, ServiceAccounts},
     },
@@ -176,7 +176,7 @@ pub async fn run(settings: Settings) -> Ended {
     .then(|| EmbeddedRegistry::new(settings.self_preservation));
     if let Some(embedded) = embedded.clone() {
         tokio::spawn(embedded.clone().expire_leases());
-        feeds.add(Feed::new(BackEnd::Eureka, BURST, move || embedded.changes()));
+        feeds.add(Feed::new(BackEnd::Eureka, BURST, move |_| embedded.changes()));
     }
     let hub = Hub::start(
         embedded.as_ref().map(EmbeddedRegistry::id).unwrap_or_default(),
@@ -193,7 +193,8 @@ pub async fn run(settings: Settings) -> Ended {
     }
     let told = Arc::clone(&hub);
     tokio::spawn(async move {
-        feeds.follow(Default::default(), false, move |fetched| told.take_fetch(fetched)).await
+        let deliver = move |fetched| told.take_fetch(fetched);
+        feeds.follow(&Demand::everything(), (Default::default(), false), deliver).await
     });
     let (grpc, registry) = match embedded {
         Some(embedded) => {

@@ -115,6 +115,7 @@ enum Command {
 
 /// Runs the `outrigger` command with this process's arguments and environment.
 pub fn main() -> ExitCode {
+    crate::tls::install_provider();
     let (cli, carried) = settings::parse::<Cli>();
     if cli.tied {
         std::thread::spawn(|| {

@@ -17,6 +17,7 @@ use crate::{
     model::{Address, BackEnd, ServiceName, SpiffeId},
     net::{Dial, Secure, WebUrl},
     rules::Pattern,
+    spring::own,
 };
 
 pub fn interval(text: &str) -> Result<Duration, String> {
@@ -206,6 +207,32 @@ pub fn word(text: &str) -> Result<String, String> {
 
 pub fn back_end(text: &str) -> Result<BackEnd, String> {
     document::look_up(text.trim(), &BackEnd::ALL.map(BackEnd::as_str)).map(|at| BackEnd::ALL[at])
+}
+
+/// For `KIND=NAME`. In ZooKeeper, it may be a path.
+pub fn name_in_registry(text: &str) -> Result<(BackEnd, String), String> {
+    let (kind, name) = in_registry(text)?;
+    let whole = if kind == BackEnd::ZooKeeper { name.trim_matches('/') } else { &name };
+    for part in whole.split(|c| c == '/' && kind == BackEnd::ZooKeeper) {
+        spelled_name(part)?;
+    }
+    Ok((kind, whole.into()))
+}
+
+pub fn host_in_registry(text: &str) -> Result<(BackEnd, String), String> {
+    let (kind, given) = in_registry(text)?;
+    host(&given.replace(own::IP, "own").replace(own::HOST_NAME, "own"))?;
+    Ok((kind, given))
+}
+
+fn in_registry(text: &str) -> Result<(BackEnd, String), String> {
+    let (kind, value) = pair(text)?;
+    match back_end(&kind)? {
+        kind @ (BackEnd::Nacos | BackEnd::Consul | BackEnd::ZooKeeper) => {
+            Ok((kind, value.trim().into()))
+        }
+        _ => Err("it is for nacos, consul or zookeeper".into()),
+    }
 }
 
 /// A service's name, and how it was written.

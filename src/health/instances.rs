@@ -3,16 +3,17 @@
 use std::{
     collections::HashMap,
     sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
 };
 
 use tokio::sync::Semaphore;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{Probe, Streak};
+use super::{MAX_BODY_BYTES, Probe, Streak, judge};
 use crate::{
     catalog::{Catalog, Endpoint, EndpointState},
-    model::ServiceName,
-    net::{Dial, WebUrl},
+    model::{Instance, ServiceName},
+    net::{Dial, Fetch, WebUrl},
     observe::ServiceMetrics,
     rules::HealthCheck,
 };
@@ -28,17 +29,18 @@ pub async fn check_instances(catalog: Arc<Catalog>) {
         for service in catalog.snapshot().services() {
             let Some(rule) = &service.spec.policy.health_check else { continue };
             for endpoint in &service.endpoints {
-                let unchanged = before.remove(&endpoint.pool_key).filter(|(old, _)| old == rule);
+                let terms = (rule.clone(), management(endpoint));
+                let unchanged = before.remove(&endpoint.pool_key).filter(|(old, _)| *old == terms);
                 let entry = unchanged.unwrap_or_else(|| {
                     let (name, state) = (service.spec.name.clone(), Arc::clone(&endpoint.state));
                     let task = check(
                         (name, Arc::clone(&service.metrics)),
                         to_probe(endpoint),
-                        rule.clone(),
+                        terms.clone(),
                         state,
                         Arc::clone(&probes),
                     );
-                    (rule.clone(), AbortOnDropHandle::new(tokio::spawn(task)))
+                    (terms, AbortOnDropHandle::new(tokio::spawn(task)))
                 });
                 running.insert(endpoint.pool_key, entry);
             }
@@ -58,25 +60,47 @@ fn to_probe(Endpoint { dial, instance, .. }: &Endpoint) -> Dial {
     Dial { address: instance.address.clone(), tls: None, ..dial.clone() }
 }
 
+/// The port of Spring's actuator, where that is another.
+fn management(endpoint: &Endpoint) -> Option<Dial> {
+    let instance = &endpoint.instance;
+    let address =
+        instance.address_in(Instance::MANAGEMENT_PORT).filter(|own| *own != instance.address)?;
+    let own = to_probe(endpoint);
+    Some(Dial { address, tls: own.tls.filter(|tls| tls.peers.is_none()), ..own })
+}
+
+/// `None` unless the port has that page. It may be closed to other hosts, and the page may be the app's own.
+async fn ask_management(url: &WebUrl, timeout: Duration) -> Option<Result<(), String>> {
+    let asked = Fetch::get(url, timeout, MAX_BODY_BYTES).send();
+    let got = tokio::time::timeout(timeout, asked).await.ok()?.ok()?;
+    (got.status.is_success() || got.status.is_server_error())
+        .then(|| judge(got.status, &got.json()))
+}
+
 async fn check(
     (service, metrics): (ServiceName, Arc<ServiceMetrics>),
     dial: Dial,
-    rule: HealthCheck,
+    (rule, management): (HealthCheck, Option<Dial>),
     state: Arc<EndpointState>,
     probes: Arc<Semaphore>,
 ) {
     let endpoint = dial.address.clone();
-    let probe = match &rule.path {
-        Some(path) => Probe::Http(
-            WebUrl { dial, path: path.to_string(), authorization: None },
-            Default::default(),
-        ),
-        None => Probe::Tcp(dial),
-    };
+    let page =
+        |dial| Some(WebUrl { dial, path: rule.path.as_ref()?.to_string(), authorization: None });
+    let probe =
+        page(dial.clone()).map_or(Probe::Tcp(dial), |url| Probe::Http(url, Default::default()));
+    let management = management.and_then(page);
     let mut streak = Streak::default();
     loop {
         let place = probes.acquire().await;
-        let result = probe.run(rule.timeout).await;
+        let managed = match &management {
+            Some(url) => ask_management(url, rule.timeout).await,
+            None => None,
+        };
+        let result = match managed {
+            Some(result) => result,
+            None => probe.run(rule.timeout).await,
+        };
         drop(place);
         let needed = if result.is_ok() { rule.healthy_after } else { rule.unhealthy_after };
         if streak.extend(result.is_ok()) >= needed

@@ -1,7 +1,7 @@
 //! The address under which others are to reach the app.
 
 use std::{
-    net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket},
+    net::{IpAddr, Ipv4Addr},
     str::FromStr,
     time::Duration,
 };
@@ -87,11 +87,10 @@ pub struct OwnAddress(pub IpAddr);
 
 impl OwnAddress {
     pub async fn choose(choice: &Choice, registry: Option<Address>) -> Self {
-        let mut routed = None;
-        if let Some(registry) = registry {
-            let found = Self::of(registry.host()).await;
-            routed = found.and_then(|found| source_toward(found.0, registry.port()));
-        }
+        let routed = match registry {
+            Some(registry) => net::source_toward(&registry).await,
+            None => None,
+        };
         let mut all = if_addrs::get_if_addrs().unwrap_or_default();
         all.retain(|one| one.is_loopback() || (one.is_oper_up() && !one.is_link_local()));
         all.sort_by_key(|one| one.index);
@@ -115,18 +114,6 @@ impl OwnAddress {
         let name = timeout(LOOK_UP_TIME, look_up).await.ok().and_then(Result::ok).flatten();
         name.unwrap_or_else(|| ip.to_string())
     }
-}
-
-/// Connecting a UDP socket only consults the routing table; nothing is sent.
-fn source_toward(ip: IpAddr, port: u16) -> Option<IpAddr> {
-    let any = if ip.is_ipv4() {
-        IpAddr::from(Ipv4Addr::UNSPECIFIED)
-    } else {
-        Ipv6Addr::UNSPECIFIED.into()
-    };
-    let socket = UdpSocket::bind((any, 0)).ok()?;
-    socket.connect((ip, port)).ok()?;
-    Some(socket.local_addr().ok()?.ip())
 }
 
 #[cfg(test)]

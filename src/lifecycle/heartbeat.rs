@@ -27,13 +27,14 @@ pub async fn stay_registered(
 ) {
     let heartbeat = app.heartbeat_interval;
     let mut backoff = registry::backoff(heartbeat);
-    let name = app_status.facts().places[place].back_end.as_str();
+    let back_end = app_status.facts().places[place].back_end;
+    let name = back_end.as_str();
     let mut beating = Heartbeat { registry, place, name, app_status: &app_status, published: None };
     let (mut renewal, mut described) = (Instant::now(), Some(Arc::new(app)));
     loop {
         let facts = app_status.facts();
         if let Some(app) = facts.registration.as_ref().filter(|_| facts.registration != described) {
-            beating.registry.describe(app);
+            beating.registry.describe(&app.as_in(back_end));
             (beating.published, described) = (None, Some(Arc::clone(app)));
         }
         let renew = Instant::now() >= renewal || facts.asked > facts.places[place].answered;

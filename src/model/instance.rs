@@ -10,7 +10,7 @@ pub type Instances = Arc<[Arc<Instance>]>;
 /// Everything that a source of discovery lists.
 pub type Directory = foldhash::HashMap<ServiceName, Instances>;
 
-/// The services that a control plane offers, each with what its instances' metadata has in common.
+/// Services that are known by name, each with what its instances' metadata is known to have in common.
 pub type Offered = BTreeMap<ServiceName, Metadata>;
 
 const MAX_WEIGHT: f64 = 1e9;
@@ -127,8 +127,8 @@ pub struct Instance {
     pub status_override: Option<Status>,
     /// The registry that lists it; `None` for one from rules.
     pub back_end: Option<BackEnd>,
-    /// The other fields of its Eureka record, such as its pages. Only pass-through needs them, so
-    /// most sidecars do not keep them.
+    /// The other fields of its record: Nacos's cluster, or Eureka's pages and names. Only
+    /// pass-through needs Eureka's, so most sidecars do not keep them.
     pub details: Metadata,
 }
 
@@ -140,6 +140,10 @@ impl Instance {
     pub const INBOUND_PLAIN: &str = "outrigger.inbound.plain";
     /// Metadata: the port of its sidecar's `/metrics`.
     pub const METRICS_PORT: &str = "outrigger.metrics.port";
+    /// Metadata: where Spring's actuator is.
+    pub const MANAGEMENT_PORT: &str = "management.port";
+    /// Metadata: where gRPC is served, as Spring's gRPC starter writes it now, and as it used to.
+    pub const GRPC_PORT: [&str; 2] = ["gRPC_port", "gRPC.port"];
     /// Metadata: the name under which DNS has the address.
     pub const HOST: &str = "host";
     /// Metadata: of two backups, the one with the lower number is called first.
@@ -191,7 +195,12 @@ impl Instance {
     }
 
     pub fn mtls_address(&self) -> Option<Address> {
-        Address::new(self.address.host(), self.metadata.get(Self::MTLS_PORT)?.parse().ok()?).ok()
+        self.address_in(Self::MTLS_PORT)
+    }
+
+    /// Its host, with the port that its metadata has under `key`.
+    pub fn address_in(&self, key: &str) -> Option<Address> {
+        Address::new(self.address.host(), self.metadata.get(key)?.trim().parse().ok()?).ok()
     }
 
     /// `None` unless it is a backup.

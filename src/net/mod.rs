@@ -24,7 +24,7 @@ pub use peekable::Peekable;
 pub(crate) use peekable::pass_writes;
 pub use resolve::{
     Records, Srv, address_records, configure_dns, dns_servers, resolve, service_records,
-    text_records,
+    source_toward, text_records,
 };
 pub use serve::{Peer, Server, accept, descriptor_limit, serve, serve_few};
 pub use web_url::{WebUrl, basic_authorization};

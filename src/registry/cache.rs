@@ -56,9 +56,14 @@ impl RegistryCache {
         self.doubted = self.directory.keys().take_while(|_| is_away).cloned().collect();
     }
 
+    /// A service that is unread keeps the instances that it has.
     pub fn replace(&mut self, listing: Listing, now: Instant) {
-        let Listing { mut directory, accounted } = listing;
+        let Listing { mut directory, accounted, unread, .. } = listing;
         for (name, cached) in Arc::clone(&self.directory).iter() {
+            if unread.contains_key(name) && !directory.contains_key(name) {
+                directory.insert(name.clone(), Arc::clone(cached));
+                continue;
+            }
             let listed = keep_drains(cached, directory.get(name).cloned().unwrap_or_default());
             let padded = self.pad(name, listed, &|id| accounted.contains(id), now);
             if !padded.is_empty() {
@@ -186,7 +191,8 @@ mod tests {
         let service = (!ids.is_empty())
             .then(|| ("svc".parse().unwrap(), ids.chars().map(instance).collect()));
         let accounted = accounted.chars().map(|id| id.to_string().into()).collect();
-        cache.replace(Listing { directory: service.into_iter().collect(), accounted }, now);
+        let directory = service.into_iter().collect();
+        cache.replace(Listing { directory, accounted, ..Listing::default() }, now);
         ids_of(cache)
     }
 

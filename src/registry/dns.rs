@@ -1,7 +1,7 @@
 //! DNS: a name's A, AAAA or SRV records as a service's instances.
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::{BTreeMap, BTreeSet, HashMap},
     net::IpAddr,
     str::FromStr,
     sync::Arc,
@@ -10,10 +10,13 @@ use std::{
 
 use tokio::{
     task::JoinSet,
-    time::{Instant, sleep_until},
+    time::{Instant, sleep_until, timeout_at},
 };
 
-use super::{Discover, Error, Listing, mirror::Mirror};
+use super::{
+    Discover, Error, FIRST_LISTING_TIME, Listing,
+    mirror::{Mirror, Missing},
+};
 use crate::{
     log_limit,
     model::{Address, BackEnd, Instance, ServiceName},
@@ -65,12 +68,15 @@ pub struct Watch {
     running: JoinSet<(Name, Result<(), String>)>,
     /// For each name: its last good answer, and why its last look-up failed.
     answers: Vec<(Vec<Arc<Instance>>, Option<String>)>,
+    /// The positions of those that have yet to be looked up once.
+    untried: BTreeSet<usize>,
     mirror: Mirror,
 }
 
 impl Watch {
     pub fn new(names: Arc<[Named]>) -> Self {
-        Self { names, running: JoinSet::new(), answers: Vec::new(), mirror: Mirror::default() }
+        let (running, answers, untried, mirror) = Default::default();
+        Self { names, running, answers, untried, mirror }
     }
 
     fn start(&mut self, mut name: Name) {
@@ -97,7 +103,9 @@ impl Watch {
         let own = self.names.iter().zip(&self.answers).filter(|(one, _)| one.service == *service);
         let distinct: BTreeMap<_, _> =
             own.flat_map(|(_, (all, _))| all).map(|one| (&one.id, Arc::clone(one))).collect();
-        let stored = self.mirror.set(service.as_str(), distinct.into_values().collect());
+        let stored =
+            self.mirror.set(service.as_str(), distinct.into_values().collect(), Missing::Left);
+        self.untried.remove(&name.position);
         self.start(name);
         stored
     }
@@ -108,14 +116,22 @@ impl Discover for Watch {
         let is_first = self.answers.is_empty();
         if is_first {
             self.mirror.start_over();
+            self.untried = (0..self.names.len()).collect();
             self.answers.resize(self.names.len(), Default::default());
             for (position, named) in Arc::clone(&self.names).iter().enumerate() {
                 self.start(Name::new(position, named.clone()));
             }
         }
-        let mut done = Vec::new();
+        let (mut done, end) = (Vec::new(), Instant::now() + FIRST_LISTING_TIME);
         while done.len() < if is_first { self.names.len() } else { 1 } {
-            done.push(self.running.join_next().await.and_then(Result::ok).ok_or_else(|| {
+            let next = match done.is_empty() {
+                true => self.running.join_next().await,
+                false => match timeout_at(end, self.running.join_next()).await {
+                    Ok(next) => next,
+                    Err(_) => break,
+                },
+            };
+            done.push(next.and_then(Result::ok).ok_or_else(|| {
                 self.answers.clear();
                 Error("a look-up was lost".into())
             })?);
@@ -127,6 +143,7 @@ impl Discover for Watch {
         if self.answers.iter().all(|(_, failure)| failure.is_some()) {
             return Err(Error(self.answers[0].1.clone().unwrap_or_default()));
         }
+        self.mirror.set_unread(self.untried.iter().map(|at| self.names[*at].service.clone()));
         Ok(self.mirror.listing())
     }
 }
@@ -152,7 +169,13 @@ impl Name {
         let (named, now) = (self.named.clone(), Instant::now());
         let mut expiries = Vec::new();
         let mut targets = match named.port {
-            Some(port) => vec![Srv { priority: 0, weight: 1, port, target: named.host.clone() }],
+            Some(port) => vec![Srv {
+                priority: 0,
+                weight: 1,
+                port,
+                target: named.host.clone(),
+                addresses: Vec::new(),
+            }],
             None => {
                 let records = net::service_records(&named.host).await?;
                 expiries.extend(records.valid_until);
@@ -162,11 +185,14 @@ impl Name {
         // RFC 2782's way to say that there is no such service.
         let is_withdrawn = targets.iter().any(|one| one.target == ".");
         targets.retain(|one| one.target != ".");
+        // Servers shuffle their answers.
+        targets
+            .sort_by(|a, b| (a.priority, &a.target, a.port).cmp(&(b.priority, &b.target, b.port)));
         targets.truncate(MAX_TARGETS);
 
         let (mut hosts, mut failure, mut look_ups) = (HashMap::new(), None, JoinSet::new());
-        for Srv { target, .. } in &targets {
-            if hosts.insert(target.clone(), Vec::new()).is_none() {
+        for Srv { target, addresses: given, .. } in &targets {
+            if hosts.insert(target.clone(), given.clone()).is_none() && given.is_empty() {
                 let (host, before) = (target.clone(), self.hosts.get(target).cloned());
                 look_ups.spawn(async move {
                     (addresses(&host, before.unwrap_or_default()).await, host)
@@ -229,7 +255,7 @@ fn instances(
     targets.sort_by_key(|one| std::cmp::Reverse((one.priority, &one.target)));
     let (first, is_srv) = (targets.last().map(|one| one.priority), named.port.is_none());
     let mut all = Vec::new();
-    for Srv { priority, weight, port, target } in targets {
+    for Srv { priority, weight, port, target, .. } in targets {
         let (ips, host) = (&hosts[target], target.trim_end_matches('.'));
         let weight =
             f64::from(*weight).max(ZERO_WEIGHT) / if is_srv { ips.len() as f64 } else { 1.0 };

@@ -95,3 +95,13 @@ pub fn object(metadata: &Metadata) -> Map<String, Value> {
 pub fn says_secure(metadata: &Metadata) -> bool {
     metadata.get("secure").is_some_and(|word| word.eq_ignore_ascii_case("true"))
 }
+
+/// As one of a data centre or group that has this `rank`. Those after the first are backups.
+pub fn ranked(instance: Instance, rank: usize) -> Instance {
+    if rank == 0 {
+        return instance;
+    }
+    let rank = rank.to_string();
+    let metadata = instance.metadata.iter().chain([(Instance::PRIORITY, &*rank)]).collect();
+    Instance { backup: true, metadata, ..instance }
+}

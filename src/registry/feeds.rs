@@ -1,27 +1,41 @@
 //! Following several registries as if they were one.
 
-use std::{
-    collections::{BTreeMap, HashSet},
-    pin::Pin,
-    sync::Arc,
-    time::Duration,
-};
+use std::{collections::BTreeSet, pin::Pin, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
-use tokio::task::JoinSet;
+use tokio::{
+    sync::watch,
+    task::JoinSet,
+    time::{Instant, sleep, timeout, timeout_at},
+};
 
-use super::{Discover, Error, Fetched, Listing, backoff, combine::Combine};
-use crate::model::{BackEnd, Directory, Instances, Status};
+use super::{
+    Demand, Discover, Error, Fetched, backoff,
+    combine::{Combine, Hosts},
+    merger::Merger,
+    subscriptions::until,
+};
+use crate::{
+    model::{BackEnd, Directory},
+    net,
+};
+
+/// How often the host names in several registries' records are looked up again.
+const HOSTS_INTERVAL: Duration = Duration::from_secs(60);
+const LOOK_UPS_AT_ONCE: usize = 16;
+const LOOK_UP_TIME: Duration = Duration::from_secs(2);
+const BETWEEN_LOOK_UPS: Duration = Duration::from_millis(100);
 
 type Deliver = Box<dyn FnMut(Fetched) + Send>;
 type Following = Pin<Box<dyn Future<Output = ()> + Send>>;
+type Follow = Box<dyn Fn(String, &Demand, Deliver) -> Following + Send + Sync>;
 
 /// A registry that can be followed, from the start each time.
 pub struct Feed {
     pub back_end: BackEnd,
     /// In logs and metrics.
     name: String,
-    follow: Box<dyn Fn(String, Deliver) -> Following + Send + Sync>,
+    follow: Follow,
 }
 
 impl Feed {
@@ -29,9 +43,11 @@ impl Feed {
     pub fn new<D: Discover>(
         back_end: BackEnd,
         pause: Duration,
-        open: impl Fn() -> D + Send + Sync + 'static,
+        open: impl Fn(&Demand) -> D + Send + Sync + 'static,
     ) -> Self {
-        let follow = move |name, to| Box::pin(follow(name, open(), pause, to)) as Following;
+        let follow = move |name, demand: &Demand, to| {
+            Box::pin(follow(name, open(demand), pause, to)) as Following
+        };
         Self { back_end, name: back_end.to_string(), follow: Box::new(follow) }
     }
 
@@ -69,7 +85,7 @@ async fn follow(name: String, mut registry: impl Discover, pause: Duration, mut 
                 backoff.fail()
             }
         };
-        tokio::time::sleep(wait).await;
+        sleep(wait).await;
     }
 }
 
@@ -106,172 +122,99 @@ impl Feeds {
     /// `keeps_others` so does what is known of those that are not among these.
     pub async fn follow(
         &self,
-        known: Directory,
-        keeps_others: bool,
+        demand: &Demand,
+        (known, keeps_others): (Directory, bool),
         deliver: impl FnMut(Fetched) + Send + 'static,
     ) {
-        let merger = Merger::new(&self.back_ends(), self.combine, &known, keeps_others);
+        let how = (self.combine, demand.clone());
+        let merger = Merger::new(&self.back_ends(), how, &known, keeps_others);
         drop(known);
-        let shared = Arc::new(Mutex::new((merger, deliver)));
+        let merging = Arc::new(Merging {
+            parts: Mutex::new((merger, deliver)),
+            changed: watch::Sender::default(),
+        });
         let mut tasks = JoinSet::new();
         for (position, feed) in self.all.iter().enumerate() {
-            let shared = Arc::clone(&shared);
-            tasks.spawn((feed.follow)(
-                feed.name.clone(),
-                Box::new(move |fetched| {
-                    let (merger, deliver) = &mut *shared.lock();
-                    merger.take(position, fetched).into_iter().for_each(deliver);
-                }),
-            ));
+            let merging = Arc::clone(&merging);
+            let deliver = move |fetched| {
+                merging.deliver(|merger| merger.take(position, fetched));
+            };
+            tasks.spawn((feed.follow)(feed.name.clone(), demand, Box::new(deliver)));
+        }
+        if self.all.len() > 1 {
+            tasks.spawn(async move {
+                tokio::join!(merging.keep_resolving(), merging.keep_releasing());
+            });
         }
         tasks.join_all().await;
     }
 }
 
-struct Merger {
-    combine: Combine,
-    /// The feeds' in their order, and then the others'.
-    directories: Vec<Directory>,
-    /// For each feed, whether its last fetch worked; `None` before its first.
-    works: Vec<Option<bool>>,
-    has_news: bool,
+struct Merging<D> {
+    parts: Mutex<(Merger, D)>,
+    changed: watch::Sender<()>,
 }
 
-impl Merger {
-    fn new(own: &[BackEnd], combine: Combine, known: &Directory, keeps_others: bool) -> Self {
-        let mut parts: BTreeMap<_, Directory> = BTreeMap::new();
-        for (name, instances) in known {
-            for back_end in BackEnd::ALL {
-                let from = instances.iter().filter(|one| one.back_end == Some(back_end));
-                let from: Instances = from.cloned().collect();
-                if !from.is_empty() {
-                    parts.entry(back_end).or_default().insert(name.clone(), from);
+impl<D: FnMut(Fetched)> Merging<D> {
+    fn deliver(&self, step: impl FnOnce(&mut Merger) -> Vec<Fetched>) {
+        let (merger, deliver) = &mut *self.parts.lock();
+        for fetched in step(merger) {
+            self.changed.send_if_modified(|()| matches!(fetched, Fetched::Changed(_)));
+            deliver(fetched);
+        }
+    }
+
+    async fn keep_releasing(&self) {
+        let (mut changes, mut released) = (self.changed.subscribe(), Instant::now());
+        loop {
+            let next = self.parts.lock().0.next_release(released);
+            tokio::select! {
+                _ = changes.changed() => {}
+                () = until(next) => {
+                    released = Instant::now();
+                    self.deliver(Merger::release);
                 }
             }
         }
-        let mut directories: Vec<_> =
-            own.iter().map(|one| parts.remove(one).unwrap_or_default()).collect();
-        directories.extend(parts.into_values().filter(|_| keeps_others));
-        Self { combine, directories, works: vec![None; own.len()], has_news: false }
     }
 
-    /// Nothing is listed until each has had its first try, so that no call meets half a fleet.
-    /// The whole counts as failing while the first does.
-    fn take(&mut self, position: usize, fetched: Fetched) -> Vec<Fetched> {
-        if self.directories.len() == 1 {
-            self.directories[0] = Directory::default();
-            return vec![fetched];
-        }
-        let is_failing = matches!(fetched, Fetched::Failed);
-        if self.works[position].replace(!is_failing) != Some(false) && is_failing {
-            self.forget_health(position);
-            self.has_news |= self.works.contains(&Some(true));
-        }
-        let mut accounted = HashSet::new();
-        if let Fetched::Changed(listing) = fetched {
-            (self.directories[position], accounted) = (listing.directory, listing.accounted);
-            self.has_news = true;
-        }
-        let is_listed = !self.works.contains(&None) && std::mem::take(&mut self.has_news);
-        let listing = is_listed.then(|| {
-            let directory =
-                self.combine.of(&self.directories, |at| self.works.get(at) == Some(&Some(false)));
-            if self.combine == Combine::First {
-                accounted.extend(self.passed_over(&directory));
+    /// One registry may have an instance's host name, and another only its IP address.
+    async fn keep_resolving(&self) {
+        let (mut changes, mut renewal) =
+            (self.changed.subscribe(), Instant::now() + HOSTS_INTERVAL);
+        loop {
+            let renews = Instant::now() >= renewal;
+            if renews {
+                renewal = Instant::now() + HOSTS_INTERVAL;
             }
-            Listing { directory, accounted }
-        });
-        let state = match self.works[0] {
-            Some(false) => Some(Fetched::Failed),
-            Some(true) if listing.is_none() => Some(Fetched::Unchanged),
-            _ => None,
-        };
-        listing.map(Fetched::Changed).into_iter().chain(state).collect()
-    }
-
-    /// A registry that is away would not tell of an instance's recovery, so it must not keep the
-    /// instance out of the others.
-    fn forget_health(&mut self, position: usize) {
-        for all in self.directories[position].values_mut() {
-            *all = all.iter().filter(|one| one.status == Status::Up).cloned().collect();
+            let (names, known) = {
+                let (merger, _) = &*self.parts.lock();
+                (merger.host_names(), merger.hosts().clone())
+            };
+            let hosts = resolve(names, known, renews).await;
+            self.deliver(|merger| merger.set_hosts(hosts));
+            sleep(BETWEEN_LOOK_UPS).await;
+            let _ = timeout_at(renewal, changes.changed()).await;
         }
-    }
-
-    /// The ids in the lists that `whole` does not draw on, which have not vanished for that.
-    fn passed_over<'a>(&'a self, whole: &'a Directory) -> impl Iterator<Item = Box<str>> + 'a {
-        let is_used = |name, all| whole.get(name).is_some_and(|used| Arc::ptr_eq(used, all));
-        let lists =
-            self.directories.iter().flatten().filter(move |(name, all)| !is_used(*name, all));
-        lists.flat_map(|(_, all)| all.iter().map(|one| one.id.clone()))
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::model::{Address, BackEnd::*, Instance, Metadata};
-
-    fn directory(back_end: BackEnd, port: u16) -> Directory {
-        let instance =
-            Instance::new(port.to_string(), Address::new("h", port).unwrap(), Metadata::default());
-        let instances: Instances =
-            [Arc::new(Instance { back_end: Some(back_end), ..instance })].into();
-        [("svc".parse().unwrap(), instances)].into_iter().collect()
-    }
-
-    fn changed(back_end: BackEnd, port: u16) -> Fetched {
-        Fetched::Changed(Listing {
-            directory: directory(back_end, port),
-            accounted: Default::default(),
-        })
-    }
-
-    fn ports(delivered: Vec<Fetched>) -> Option<Vec<u16>> {
-        let Some(Fetched::Changed(listing)) = delivered.first() else { return None };
-        Some(listing.directory["svc"].iter().map(|one| one.address.port()).collect())
-    }
-
-    #[test]
-    fn a_registry_that_is_away_keeps_what_was_known_of_it() {
-        let mut merger =
-            Merger::new(&[Eureka, Kubernetes], Combine::Union, &directory(Eureka, 1), false);
-        assert_eq!(ports(merger.take(1, changed(Kubernetes, 2))), None);
-        assert_eq!(ports(merger.take(0, Fetched::Failed)), Some(vec![1, 2]));
-        assert_eq!(ports(merger.take(0, changed(Eureka, 3))), Some(vec![3, 2]));
-        assert_eq!(ports(merger.take(1, Fetched::Failed)), Some(vec![3, 2]));
-    }
-
-    #[test]
-    fn a_registry_that_is_away_no_longer_holds_an_instance_down() {
-        let mut down = directory(Nacos, 1);
-        let instance = Instance { status: Status::Down, ..Instance::clone(&down["svc"][0]) };
-        down.insert("svc".parse().unwrap(), [Arc::new(instance)].into());
-        let mut merger = Merger::new(&[Eureka, Nacos], Combine::Union, &down, false);
-        let mut status = |position, fetched| match merger.take(position, fetched).first() {
-            Some(Fetched::Changed(listing)) => Some(listing.directory["svc"][0].status),
-            _ => None,
+/// A name that does not resolve keeps what is `known` of it.
+async fn resolve(names: BTreeSet<Box<str>>, mut known: Hosts, renews: bool) -> Hosts {
+    known.retain(|name, _| names.contains(name));
+    let due = Vec::from_iter(names.into_iter().filter(|name| renews || !known.contains_key(name)));
+    for names in due.chunks(LOOK_UPS_AT_ONCE) {
+        let look_up = |name: Box<str>| async move {
+            (timeout(LOOK_UP_TIME, net::resolve(&name)).await.ok().and_then(Result::ok), name)
         };
-        status(1, Fetched::Unchanged);
-        assert_eq!(status(0, changed(Eureka, 1)), Some(Status::Down));
-        assert_eq!(status(1, Fetched::Failed), Some(Status::Up));
-    }
-
-    #[test]
-    fn a_first_registry_that_is_away_hides_no_other() {
-        let mut merger =
-            Merger::new(&[Eureka, Nacos], Combine::First, &Directory::default(), false);
-        merger.take(1, changed(Nacos, 2));
-        assert_eq!(ports(merger.take(0, changed(Eureka, 1))), Some(vec![1]));
-        assert_eq!(ports(merger.take(0, Fetched::Failed)), Some(vec![1, 2]));
-        assert_eq!(ports(merger.take(0, changed(Eureka, 1))), Some(vec![1]));
-    }
-
-    #[test]
-    fn what_only_the_control_plane_could_list_outlasts_it() {
-        for (keeps_others, expected) in [(true, vec![1, 2]), (false, vec![1])] {
-            let mut merger =
-                Merger::new(&[Eureka], Combine::Union, &directory(Kubernetes, 2), keeps_others);
-            assert_eq!(ports(merger.take(0, changed(Eureka, 1))), Some(expected));
+        for (found, name) in JoinSet::from_iter(names.iter().cloned().map(look_up)).join_all().await
+        {
+            let address = known.entry(name).or_default();
+            if let Some([first, others @ ..]) = found.as_deref() {
+                *address =
+                    others.iter().all(|ip| ip.is_ipv4() != first.is_ipv4()).then_some(*first);
+            }
         }
     }
+    known
 }

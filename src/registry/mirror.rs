@@ -6,21 +6,33 @@ use std::{
     time::Duration,
 };
 
-use tokio::time::{Instant, sleep_until};
+use tokio::time::Instant;
 
 use super::{Error, Listing, MAX_INSTANCES};
-use crate::model::{Directory, Instance, Instances};
+use crate::model::{Directory, Instance, Instances, Metadata, Offered, ServiceName};
 
-pub const MAX_SERVICES: usize = 20_000;
 /// A registry that is back first drops those that it lost touch with, and then they return.
 const SETTLING: Duration = Duration::from_secs(5);
 
-/// An instance that goes while the registry is being watched has left. One that is missing after a
-/// break may only have been forgotten, and so is not accounted for.
+/// What has become of an instance that a service no longer has.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Missing {
+    /// It went while the registry was being watched.
+    Left,
+    /// It is missing after a break, and may only have been forgotten. It is not accounted for.
+    Vanished,
+}
+
+/// What callers call a service of this spelling. A path's slashes become dots.
+pub fn service_name(spelling: &str) -> Option<ServiceName> {
+    spelling.replace('/', ".").parse().ok()
+}
+
 #[derive(Default)]
 pub struct Mirror {
     /// By the registry's own spelling.
     services: BTreeMap<String, Instances>,
+    unread: Arc<Offered>,
     count: usize,
     left: HashSet<Box<str>>,
     has_news: bool,
@@ -30,11 +42,21 @@ pub struct Mirror {
 }
 
 impl Mirror {
-    /// Forgets everything, for a new reading of the whole registry.
+    /// For a new reading of the whole registry.
     pub fn start_over(&mut self) {
-        let has_listed = self.has_listed;
-        let settling = has_listed.then(|| Instant::now() + SETTLING);
-        *self = Self { has_news: true, has_listed, settling, ..Self::default() };
+        self.settling = self.has_listed.then(|| Instant::now() + SETTLING);
+        self.announce();
+    }
+
+    pub fn announce(&mut self) {
+        self.has_news = true;
+    }
+
+    pub fn set_unread(&mut self, names: impl Iterator<Item = ServiceName>) {
+        let unread: Offered = names.map(|name| (name, Metadata::default())).collect();
+        if unread != *self.unread {
+            (self.unread, self.has_news) = (unread.into(), true);
+        }
     }
 
     pub fn instances(&self, service: &str) -> &[Arc<Instance>] {
@@ -42,14 +64,16 @@ impl Mirror {
     }
 
     /// With no instances, the service is removed.
-    pub fn set(&mut self, service: &str, mut all: Vec<Arc<Instance>>) -> Result<(), Error> {
+    pub fn set(
+        &mut self,
+        service: &str,
+        mut all: Vec<Arc<Instance>>,
+        missing: Missing,
+    ) -> Result<(), Error> {
         let before = self.services.get(service).cloned().unwrap_or_default();
         let count = self.count - before.len() + all.len();
         if count > MAX_INSTANCES {
             return Err(Error(format!("it lists more than {MAX_INSTANCES} instances")));
-        }
-        if before.is_empty() && !all.is_empty() && self.services.len() >= MAX_SERVICES {
-            return Err(Error(format!("it lists more than {MAX_SERVICES} services")));
         }
         all.sort_by(|a, b| a.id.cmp(&b.id));
         let all: Instances = all.into();
@@ -58,7 +82,9 @@ impl Mirror {
         }
         let is_gone =
             |old: &&Arc<Instance>| all.binary_search_by(|new| new.id.cmp(&old.id)).is_err();
-        self.left.extend(before.iter().filter(is_gone).map(|old| old.id.clone()));
+        if missing == Missing::Left {
+            self.left.extend(before.iter().filter(is_gone).map(|old| old.id.clone()));
+        }
         (self.count, self.has_news) = (count, true);
         if all.is_empty() {
             self.services.remove(service);
@@ -68,12 +94,9 @@ impl Mirror {
         Ok(())
     }
 
-    /// Waits until a listing is due although nothing has changed.
-    pub async fn until_settled(&self) {
-        match self.settling {
-            Some(end) => sleep_until(end).await,
-            None => std::future::pending().await,
-        }
+    /// When a listing is due although nothing has changed.
+    pub fn settles_at(&self) -> Option<Instant> {
+        self.settling
     }
 
     /// `None` if it would say nothing new. Names that differ only in letter case are one service.
@@ -87,27 +110,32 @@ impl Mirror {
         self.has_listed = true;
         let mut directory = Directory::default();
         for (name, instances) in &self.services {
-            let Ok(name) = name.parse() else { continue };
+            let Some(name) = service_name(name) else { continue };
             directory
                 .entry(name)
                 .and_modify(|all| *all = all.iter().chain(&**instances).cloned().collect())
                 .or_insert_with(|| Arc::clone(instances));
         }
-        Some(Listing { directory, accounted })
+        Some(Listing {
+            directory,
+            accounted,
+            unread: Arc::clone(&self.unread),
+            ..Listing::default()
+        })
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::model::{Address, Metadata};
+    use crate::model::Address;
 
-    fn set(mirror: &mut Mirror, service: &str, ids: &str) {
+    fn set(mirror: &mut Mirror, service: &str, ids: &str, missing: Missing) {
         let instance = |id: char| {
             let address = Address::new("h", id as u16).unwrap();
             Arc::new(Instance::new(id.to_string(), address, Metadata::default()))
         };
-        mirror.set(service, ids.chars().map(instance).collect()).unwrap();
+        mirror.set(service, ids.chars().map(instance).collect(), missing).unwrap();
     }
 
     fn accounted(mirror: &mut Mirror) -> Option<String> {
@@ -118,35 +146,25 @@ mod tests {
     async fn what_goes_has_left_unless_the_registry_is_only_just_back() {
         let mut mirror = Mirror::default();
         mirror.start_over();
-        set(&mut mirror, "svc", "abcd");
-        set(&mut mirror, "svc", "cba");
+        set(&mut mirror, "svc", "abcd", Missing::Left);
+        set(&mut mirror, "svc", "cba", Missing::Left);
         assert_eq!(accounted(&mut mirror).unwrap(), "d");
-        set(&mut mirror, "svc", "abc");
+        set(&mut mirror, "svc", "abc", Missing::Left);
         assert_eq!(accounted(&mut mirror), None);
 
         mirror.start_over();
-        set(&mut mirror, "svc", "ab");
-        set(&mut mirror, "svc", "a");
+        set(&mut mirror, "svc", "ab", Missing::Vanished);
+        set(&mut mirror, "svc", "a", Missing::Left);
         assert_eq!(accounted(&mut mirror).unwrap(), "");
-        mirror.until_settled().await;
+        tokio::time::sleep_until(mirror.settles_at().unwrap()).await;
         assert_eq!(accounted(&mut mirror).unwrap(), "b");
-    }
-
-    #[test]
-    fn a_service_too_many_is_refused_and_the_others_still_change() {
-        let mut mirror = Mirror::default();
-        (0..MAX_SERVICES).for_each(|number| set(&mut mirror, &format!("s{number}"), "a"));
-        assert!(mirror.set("more", mirror.instances("s0").to_vec()).is_err());
-        set(&mut mirror, "s0", "ab");
-        set(&mut mirror, "s1", "");
-        set(&mut mirror, "more", "a");
     }
 
     #[test]
     fn spellings_of_a_name_are_one_service_and_an_impossible_name_is_none() {
         let mut mirror = Mirror::default();
         for (name, ids) in [("Orders", "a"), ("orders", "b"), ("no such", "c")] {
-            set(&mut mirror, name, ids);
+            set(&mut mirror, name, ids, Missing::Left);
         }
         let directory = mirror.listing().unwrap().directory;
         assert_eq!((directory.len(), directory["orders"].len()), (1, 2));

@@ -4,40 +4,53 @@
 mod cache;
 mod combine;
 pub mod consul;
+mod demand;
 pub mod dns;
 mod entry;
 pub mod eureka;
 mod feeds;
 pub mod kubernetes;
+mod merger;
 mod mirror;
 pub mod nacos;
+mod subscriptions;
 pub mod zookeeper;
 
-use std::{collections::HashSet, net::IpAddr, time::Duration};
+use std::{collections::HashSet, net::IpAddr, sync::Arc, time::Duration};
 
 pub use cache::{GRACE, RegistryCache};
 pub use combine::Combine;
+pub use demand::Demand;
 pub use feeds::{Feed, Feeds};
 
 use crate::{
     backoff::Backoff,
-    model::{Address, Directory, Instance, Metadata, ServiceName, Status},
+    model::{Address, BackEnd, Directory, Instance, Metadata, Offered, ServiceName, Status},
 };
 
 const MAX_INSTANCES: usize = 200_000;
+const MAX_SERVICES: usize = 20_000;
 const MAX_ENTRY_BYTES: usize = 1 << 20;
 const HEARTBEATS_PER_LEASE: u32 = 3;
+/// How long a first listing waits for the services that are slow to read.
+const FIRST_LISTING_TIME: Duration = Duration::from_secs(2);
 
 /// Why a registry could not be used. It never holds credentials.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct Error(pub String);
 
+#[derive(Default)]
 pub struct Listing {
     pub directory: Directory,
     /// The ids of instances that the registry has said it changed or removed. Any other instance
     /// that is missing has vanished without a word.
     pub accounted: HashSet<Box<str>>,
+    /// The services that the registry names, and whose instances have not been read.
+    pub unread: Arc<Offered>,
+    /// From Nacos, which otherwise leaves them out: the services whose disabled instances have just
+    /// been read too.
+    pub with_disabled: HashSet<ServiceName>,
 }
 
 /// What a registry keeps for its clients' configuration, and the version to watch it from.
@@ -120,6 +133,9 @@ pub struct Registration {
     pub id: String,
     /// Where callers are sent: the secure port, if there is one.
     pub address: Address,
+    /// What single registries get in place of those.
+    pub other_names: Vec<(BackEnd, String)>,
+    pub other_addresses: Vec<(BackEnd, Address)>,
     pub ip: IpAddr,
     pub port: Option<u16>,
     pub secure_port: Option<u16>,
@@ -136,6 +152,18 @@ pub struct Registration {
 }
 
 impl Registration {
+    /// With the name and the address that this registry gets.
+    pub fn as_in(&self, back_end: BackEnd) -> Self {
+        fn own<T: Clone>(others: &[(BackEnd, T)], back_end: BackEnd, usual: &T) -> T {
+            others.iter().rfind(|(kind, _)| *kind == back_end).map_or(usual, |(_, own)| own).clone()
+        }
+        Self {
+            name: own(&self.other_names, back_end, &self.name),
+            address: own(&self.other_addresses, back_end, &self.address),
+            ..self.clone()
+        }
+    }
+
     /// Whether it can take the place of `other` in every registry, under the lease that is there.
     pub fn is_same_instance(&self, other: &Self) -> bool {
         (&self.name, &self.id, &self.address, self.ip)

@@ -6,9 +6,9 @@ use parking_lot::Mutex;
 
 use super::{config_server, documents};
 use crate::{
-    model::ServiceName,
+    model::{Instances, ServiceName},
     net::WebUrl,
-    registry::{Discover, Error, Listing, Versioned, consul, eureka, nacos},
+    registry::{Demand, Discover, Error, Versioned, consul, eureka, nacos},
     secrets::Secrets,
     spring::imports::{
         ConfigServerRequest, ConsulRequest, NacosRequest, PropertySource, Request, Servers,
@@ -25,12 +25,11 @@ const MAX_NACOS_CLIENTS: usize = 8;
 /// What the flags say, for the requests that leave it open.
 #[derive(Clone)]
 pub struct Defaults {
-    pub nacos_servers: Vec<WebUrl>,
-    pub nacos_port_offset: i32,
-    pub nacos_login: Option<Secrets>,
+    pub nacos: nacos::Access,
     pub nacos_namespace: String,
-    pub consul: WebUrl,
-    pub consul_token: Option<Secrets>,
+    pub consul: consul::Agent,
+    /// For the servers that a request names itself.
+    pub consul_trust: Trust,
     pub trust: Trust,
 }
 
@@ -39,12 +38,12 @@ pub struct Defaults {
 pub enum Registry {
     Eureka(eureka::Cluster),
     Nacos(nacos::Cluster),
-    Consul(consul::Agent),
+    Consul(consul::Agent, consul::Scope),
 }
 
 /// Gives it when it is first needed.
 type Open = Box<dyn Fn() -> Result<Registry, String> + Send + Sync>;
-type NacosKey = (Vec<WebUrl>, Option<String>, Option<String>);
+type NacosKey = (Vec<WebUrl>, [Option<String>; 3]);
 
 pub struct Clients {
     defaults: Defaults,
@@ -137,10 +136,8 @@ impl Clients {
         {
             return Ok(sources);
         }
-        let listing = self.listing().await?;
-        let instances = listing.directory.get(&*ServiceName::fold(service)).into_iter();
-        let found =
-            config_server::among(request, instances.flat_map(|all| all.iter().map(|one| &**one)));
+        let instances = self.instances(service).await?;
+        let found = config_server::among(request, instances.iter().map(|one| &**one));
         self.discovered.lock().clone_from(&found);
         if found.is_empty() {
             return Err("the registry lists no instance of it that is UP".into());
@@ -148,25 +145,30 @@ impl Clients {
         config_server::fetch(request, &found).await
     }
 
-    async fn listing(&self) -> Result<Listing, String> {
+    async fn instances(&self, service: &str) -> Result<Instances, String> {
+        let name: ServiceName = service.parse().map_err(|error| format!("{error}"))?;
+        let demand = Demand::new(0);
+        demand.add([&name]);
         let known = self.registry.lock().clone();
         let registry = known.map_or_else(&self.open_registry, Ok)?;
         *self.registry.lock() = Some(registry.clone());
         let fetch = async {
             match registry {
                 Registry::Eureka(cluster) => {
-                    let options =
-                        eureka::FetchOptions { deltas: false, regions: Vec::new(), details: false };
-                    eureka::Discovery::new(cluster, options).fetch().await
+                    read(eureka::Discovery::new(cluster, Default::default()), &name).await
                 }
-                Registry::Nacos(cluster) => nacos::Watch::new(cluster, LISTING_TIME).fetch().await,
-                Registry::Consul(agent) => consul::Watch::new(agent, None, 0).fetch().await,
+                Registry::Nacos(cluster) => {
+                    let options = nacos::WatchOptions { interval: LISTING_TIME, rank: 0 };
+                    read(nacos::Watch::new(cluster, options, &demand), &name).await
+                }
+                Registry::Consul(agent, scope) => {
+                    read(consul::Watch::new(agent, scope, &demand), &name).await
+                }
             }
         };
         match tokio::time::timeout(LISTING_TIME, Box::pin(fetch)).await {
-            Ok(Ok(Some(listing))) => Ok(listing),
-            Ok(Err(error)) => Err(format!("the registry fails: {error}")),
-            _ => Err("the registry lists nothing".into()),
+            Ok(read) => read.map_err(|error| format!("the registry fails: {error}")),
+            Err(_) => Err("the registry lists nothing".into()),
         }
     }
 
@@ -181,7 +183,7 @@ impl Clients {
         let namespace = request.namespace.as_ref().unwrap_or(&self.defaults.nacos_namespace);
         (
             if request.servers.is_empty() {
-                &self.defaults.nacos_servers
+                &self.defaults.nacos.servers
             } else {
                 &request.servers
             },
@@ -190,17 +192,24 @@ impl Clients {
     }
 
     fn configs(&self, request: &NacosRequest) -> Arc<nacos::Configs> {
-        let key = (request.servers.clone(), request.login.clone(), request.namespace.clone());
+        let key = (
+            request.servers.clone(),
+            [&request.login, &request.key, &request.namespace].map(Clone::clone),
+        );
         let mut all = self.nacos.lock();
         if let Some((_, configs)) = all.iter().find(|(known, _)| *known == key) {
             return Arc::clone(configs);
         }
-        let (Defaults { trust, nacos_login, nacos_port_offset, .. }, (servers, namespace)) =
+        let (Defaults { trust, nacos: usual, .. }, (servers, namespace)) =
             (&self.defaults, self.nacos_place(request));
         let login = request.login.clone().or(request.servers.iter().find_map(WebUrl::login));
-        let login = login.map(Secrets::given).or(nacos_login.clone());
-        let servers: Vec<_> = servers.iter().map(|url| url.trusting(trust)).collect();
-        let cluster = nacos::Cluster::new(&servers, *nacos_port_offset, login, namespace, "");
+        let access = nacos::Access {
+            servers: servers.iter().map(|url| url.trusting(trust)).collect(),
+            login: login.map(Secrets::given).or(usual.login.clone()),
+            key: request.key.clone().map(Secrets::given).or(usual.key.clone()),
+            ..usual.clone()
+        };
+        let cluster = nacos::Cluster::new(access, namespace, "");
         let configs = Arc::new(nacos::Configs::new(cluster));
         all.insert(0, (key, Arc::clone(&configs)));
         all.truncate(MAX_NACOS_CLIENTS);
@@ -226,10 +235,23 @@ impl Clients {
     }
 
     fn agent(&self, request: &ConsulRequest) -> consul::Agent {
-        let Defaults { consul, consul_token, trust, .. } = &self.defaults;
+        let Defaults { consul, consul_trust, .. } = &self.defaults;
         consul::Agent {
-            url: request.agent.as_ref().unwrap_or(consul).trusting(trust),
-            token: request.token.clone().map(Secrets::given).or(consul_token.clone()),
+            url: request
+                .agent
+                .as_ref()
+                .map_or(consul.url.clone(), |url| url.trusting(consul_trust)),
+            token: request.token.clone().map(Secrets::given).or(consul.token.clone()),
+        }
+    }
+}
+
+async fn read(mut registry: impl Discover, service: &ServiceName) -> Result<Instances, Error> {
+    loop {
+        if let Some(listing) =
+            registry.fetch().await?.filter(|one| !one.unread.contains_key(service))
+        {
+            return Ok(listing.directory.get(service).cloned().unwrap_or_default());
         }
     }
 }

@@ -6,6 +6,7 @@ use super::{
     native::Native,
     own::{self, on_this_host},
     read::{Found, Scope},
+    records::Records,
 };
 
 const SITE_LOCAL: &str = "10.0.0.0/8,172.16.0.0/12,192.168.0.0/16";
@@ -13,10 +14,8 @@ const SITE_LOCAL: &str = "10.0.0.0/8,172.16.0.0/12,192.168.0.0/16";
 pub fn convert(root: &Scope<'_>, native: &mut Native<'_>, has_registry: bool) {
     let (sidecar, instance) = (root.at("sidecar"), root.at("eureka.instance"));
     let application = root.text("spring.application.name");
-    let in_consul = root
-        .text("spring.cloud.consul.discovery.service-name")
-        .filter(|_| native.has_flag("consul"));
-    let name = instance.text("appname").or(in_consul.clone()).or(application.clone());
+    let records = Records::of(root, native);
+    let name = instance.text("appname").or(records.name(application.clone()));
     native.flag("name", name.clone());
     let server_port = listeners(root, native);
     for (key, value) in root.at("info").pairs() {
@@ -52,6 +51,7 @@ pub fn convert(root: &Scope<'_>, native: &mut Native<'_>, has_registry: bool) {
     native.flag("health_insecure", sidecar.set_to("accept-all-ssl-certificates", true));
 
     address(root, native);
+    records.convert(name.as_ref().map(|name| &*name.value), native);
     pages(root, server_port, native);
     lease(&instance, native);
     native.flag("app_group", instance.text("app-group-name"));
@@ -66,7 +66,10 @@ pub fn convert(root: &Scope<'_>, native: &mut Native<'_>, has_registry: bool) {
     }
 
     // What is made of the file's name and ports would be wrong for an app that flags have changed.
-    let application = application.filter(|_| !(native.is_given)("name") && in_consul.is_none());
+    let is_usual = |found: &Found<String>| {
+        records.name(Some(found.clone())).is_some_and(|own| own.value == found.value)
+    };
+    let application = application.filter(|found| !(native.is_given)("name") && is_usual(found));
     let differs = |vip: &Found<String>| {
         name.as_ref().is_none_or(|name| name.value.to_lowercase() != vip.value)
     };
@@ -81,7 +84,7 @@ pub fn convert(root: &Scope<'_>, native: &mut Native<'_>, has_registry: bool) {
     let usual = application
         .zip(last)
         .map(|(name, last)| name.map(|name| format!("{}:{name}:{last}", own::HOST_NAME)));
-    native.flag("instance_id", instance.text("instance-id").or(usual));
+    native.flag("instance_id", instance.text("instance-id").or(records.id()).or(usual));
 }
 
 /// Returns `server.port`.

@@ -14,6 +14,7 @@ mod native;
 pub mod own;
 mod patterns;
 mod read;
+mod records;
 mod registries;
 mod resilience4j;
 mod ribbon;

@@ -1,9 +1,10 @@
 //! The discovery keys of Spring Cloud Alibaba, Spring Cloud Consul and Spring Cloud ZooKeeper.
 
 use super::{
-    native::{Native, time},
+    native::{self, Native, time},
     own::on_this_host,
-    read::{Found, Scope},
+    read::{Found, Scope, nacos_servers},
+    records::dotted,
 };
 
 /// Returns whether any of them is in use. Spring goes by the jars, and this by the keys.
@@ -50,12 +51,18 @@ pub fn convert(root: &Scope<'_>, native: &mut Native<'_>) -> bool {
 
 fn nacos(client: &Scope<'_>, discovery: &Scope<'_>, native: &mut Native<'_>) {
     let either = |key| discovery.text(key).or(client.text(key));
-    native.flag("nacos", either("server-addr").map(|urls| urls.map(|urls| on_this_host(&urls))));
+    native.flag(
+        "nacos",
+        either("server-addr").map(|urls| urls.map(|urls| nacos_servers(&urls).join(","))),
+    );
     native.default_flag("nacos", "127.0.0.1:8848");
     let login = either("username").zip(either("password"));
     let login =
         login.map(|(user, password)| password.map(|password| format!("{}:{password}", user.value)));
     native.flag("nacos_auth", login.filter(|_| !(native.is_given)("nacos_auth_file")));
+    let key = either("access-key").zip(either("secret-key"));
+    let key = key.map(|(id, secret)| secret.map(|secret| format!("{}:{secret}", id.value)));
+    native.flag("nacos_access_key", key.filter(|_| !(native.is_given)("nacos_access_key_file")));
     native.flag("nacos_namespace", discovery.text("namespace"));
     native.flag("nacos_group", discovery.text("group"));
     native.flag("nacos_cluster", discovery.text("cluster-name"));
@@ -66,7 +73,6 @@ fn nacos(client: &Scope<'_>, discovery: &Scope<'_>, native: &mut Native<'_>) {
         "metadata",
         discovery.text("weight").map(|found| found.map(|weight| format!("weight={weight}"))),
     );
-    advertise(discovery.text("ip"), native);
 }
 
 fn consul(client: &Scope<'_>, discovery: &Scope<'_>, native: &mut Native<'_>) {
@@ -88,7 +94,15 @@ fn consul(client: &Scope<'_>, discovery: &Scope<'_>, native: &mut Native<'_>) {
     native.flag("consul_tags", tags.map(|tags| tags.map(|tags| tags.join(","))));
     native.flag("zone", discovery.text("instance-zone"));
     discovery.agrees("query-passing", "true");
-    advertise(discovery.text("hostname").or(discovery.text("ip-address")), native);
+    native.flag(
+        "metadata",
+        discovery.text("instance-group").map(|found| found.map(|group| format!("group={group}"))),
+    );
+    let query_tags = discovery.list("default-query-tag").filter(|tags| !tags.value.is_empty());
+    native.flag("consul_query_tags", query_tags.map(|tags| tags.map(|tags| tags.join(","))));
+    for (service, tags) in discovery.at("server-list-query-tags").pairs() {
+        native.flag("consul_service_tags", Some(tags.map(|tags| format!("{service}={tags}"))));
+    }
 }
 
 fn zookeeper(client: &Scope<'_>, discovery: &Scope<'_>, native: &mut Native<'_>) {
@@ -105,9 +119,14 @@ fn zookeeper(client: &Scope<'_>, discovery: &Scope<'_>, native: &mut Native<'_>)
         timeout.filter(|found| !is_long(found)).map(|found| time(found.map(|all| all / 3))),
     );
     native.flag("lease_duration", timeout.map(time));
-    advertise(discovery.text("instance-host"), native);
-}
-
-fn advertise(host: Option<Found<String>>, native: &mut Native<'_>) {
-    native.flag("advertise", host.filter(|host| !host.value.contains("{self.")));
+    for (alias, keys) in client.at("dependencies").children() {
+        let path = keys
+            .text("path")
+            .and_then(|path| Some(path.gives(native::service(&dotted(&path.value))?)));
+        if let Some((alias, path)) =
+            native::service(&alias).zip(path).filter(|(alias, path)| *alias != path.value)
+        {
+            native.rename(&alias, path.map(|name| vec![name]));
+        }
+    }
 }

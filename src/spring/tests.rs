@@ -451,3 +451,18 @@ fn another_registry_takes_eurekas_place_or_stands_beside_it() {
     yaml(&format!("{APP}spring.cloud.zookeeper: {{connect-string: z, session-timeout: 6s}}"))
         .has("zookeeper=z lease_duration=6s heartbeat_interval=2s");
 }
+
+#[test]
+fn each_registry_gets_the_name_and_the_address_that_its_own_client_would_give_it() {
+    let made = yaml(
+        "spring.application.name: order_service
+sidecar.port: 1
+eureka: {client.service-url.defaultZone: 'http://e/eureka', instance: {hostname: box, metadata-map.zone: a}}
+spring.cloud.nacos.discovery: {server-addr: 'n;http://u:p@m/nacos; https://o:1', service: orders}
+spring.cloud.consul.discovery: {prefer-ip-address: true, ip-address: 10.0.0.1, instance-id: 'a_:${spring.cloud.client.hostname}'}",
+    );
+    made.has("name=order_service register_as=nacos=orders register_as=consul=order-service");
+    made.has("advertise=box register_at=nacos={self.ip} register_at=consul=10.0.0.1");
+    made.has("nacos=n,http://u:p@m:8848/nacos,https://o:1 nacos_cluster=DEFAULT");
+    made.has("instance_id=a-{self.hostname}");
+}

@@ -89,7 +89,7 @@ impl Authority {
             (KeyPair::generate()?, self.leaf(TEN_YEARS, "outrigger control plane")?);
         params.subject_alt_names = CertificateParams::new(names)?.subject_alt_names;
         Ok((
-            params.signed_by(&key, &self.issuer)?.pem() + &super::as_pem(&self.intermediates),
+            params.signed_by(&key, &self.issuer)?.pem() + &super::pem::as_pem(&self.intermediates),
             key.serialize_pem(),
         ))
     }

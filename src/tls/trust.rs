@@ -97,10 +97,16 @@ impl Trust {
     }
 
     /// Verifies nothing.
-    pub fn anyone() -> Result<Self, String> {
+    pub fn anyone(own: Option<Arc<Identity>>) -> Result<Self, String> {
         let verifier = Arc::new(Unverified::new());
         let builder = builder()?.dangerous().with_custom_certificate_verifier(verifier);
-        Ok(Self::custom(0, builder.with_no_client_auth()))
+        Ok(match own {
+            Some(own) => Self::custom(
+                Arc::as_ptr(&own).addr() as u128,
+                builder.with_client_cert_resolver(own),
+            ),
+            None => Self::custom(0, builder.with_no_client_auth()),
+        })
     }
 
     fn custom(digest: u128, config: ClientConfig) -> Self {

@@ -248,3 +248,42 @@ async fn an_instance_whose_host_name_does_not_resolve_is_called_by_its_address()
     let seen = Process::sidecar(&registry.flag()).await.get("/svc/").await.json();
     assert_eq!(seen["headers"]["host"], format!("container.invalid.:{}", app.address.port()));
 }
+
+#[tokio::test]
+async fn another_regions_instances_are_backups() {
+    let (near, far, plain) =
+        (App::named("near").await, App::named("far").await, App::named("plain").await);
+    let in_zone = |app: &App, zone: &str| {
+        let place = json!({"name": "Amazon", "metadata": {"availability-zone": zone}});
+        with(instance("SVC", app.address), "dataCenterInfo", place)
+    };
+    let all = [
+        in_zone(&near, "eu-west-10a"),
+        in_zone(&far, "eu-west-1a"),
+        instance("SVC", plain.address),
+    ];
+    let server = Scripted::start("UP_3_", &all).await;
+    let flags = format!(
+        "{QUICK} {} --fetch-regions eu-west-1 --fetch-deltas false",
+        eureka_flag(server.app.address)
+    );
+    let sidecar = Process::sidecar(&flags).await;
+    let bodies = sidecar.bodies(40, "/svc/").await;
+    assert_eq!(count(&bodies, "near") + count(&bodies, "plain"), 40);
+    let at_home_there = Process::sidecar(&format!("{flags} --zone eu-west-1a")).await;
+    eventually!(at_home_there.get("/svc/").await.body == "far");
+
+    server.full.set((200, listing("UP_1_", &all[1..2])));
+    drop((near, plain));
+    eventually!(sidecar.get("/svc/").await.body == "far");
+}
+
+#[tokio::test]
+async fn an_oversized_record_hides_no_other() {
+    let app = App::named("ok").await;
+    let huge = with(instance("SVC", dead().address), "metadata", json!({"a": "x".repeat(2 << 20)}));
+    let server = Scripted::start("UP_2_", &[huge, instance("SVC", app.address)]).await;
+    let sidecar = server.sidecar().await;
+    eventually!(sidecar.admin("/hosts/svc").await.as_array().unwrap().len() == 1);
+    assert!(sidecar.logged("skipped an instance"));
+}

@@ -39,6 +39,7 @@ mod lifecycle;
 mod limits;
 mod linger;
 mod logins;
+mod metadata_ports;
 mod mtls;
 mod mtls_authority;
 mod naming;

@@ -1,8 +1,11 @@
 """Every kind of registry behind one interface, each with credentials where it has any."""
 
+import base64
+import hmac
 import json
 import os
 import signal
+import time
 from contextlib import contextmanager, suppress
 from urllib.parse import urlencode
 
@@ -11,6 +14,7 @@ from api_server import ApiServer
 from harness import JVM_PATIENCE, QUICK, TRAINS, Eureka, Process, eventually, http, lasting_port
 from kazoo.client import KazooClient
 from kazoo.security import make_digest_acl
+from relays import HttpRelay, NacosRelay
 
 SECRET, WRONG = "right-Secret1", "wrong-Secret2"
 JSON = {"Content-Type": "application/json"}
@@ -18,6 +22,9 @@ JSON = {"Content-Type": "application/json"}
 
 class Registry:
     """It starts empty each time, on the same port."""
+
+    # The flags with which an app can join a service from `add_services`.
+    beside_added = ()
 
     def __init__(self, mesh):
         self.mesh, self.port, self.starts = mesh, lasting_port(1000, 1001, -1000), 0
@@ -95,6 +102,7 @@ class Nacos(Registry):
     """r-nacos, or Alibaba's own server if NACOS_JAR names one."""
 
     name, advice, token_seconds = "nacos", "check --nacos-auth", 3600
+    beside_added = ("--nacos-persistent",)
 
     def run(self, home):
         if jar := os.environ.get("NACOS_JAR"):
@@ -119,8 +127,9 @@ class Nacos(Registry):
     def run_java(self, jar, home):
         auth = {"enabled": "true", "system.type": "nacos", "caching.enabled": "false"}
         auth |= {"server.identity.key": "k", "server.identity.value": "v"}
-        auth["plugin.nacos.token.secret.key"] = "QUJD" * 16
-        auth["plugin.nacos.token.expire.seconds"] = self.token_seconds
+        for start in ["plugin.nacos", "default"]:
+            auth[f"{start}.token.secret.key"] = "QUJD" * 16
+            auth[f"{start}.token.expire.seconds"] = self.token_seconds
         settings = {f"nacos.core.auth.{key}": value for key, value in auth.items()}
         settings |= {"nacos.standalone": "true", "nacos.home": home, "server.port": self.port}
         settings |= {"nacos.server.main.port": self.port, "nacos.deployment.type": "server"}
@@ -148,24 +157,31 @@ class Nacos(Registry):
 
         def takes_password():
             with suppress(OSError):
-                return http(f"{admin}?password={SECRET}", "POST")[0] == 200
+                if http(f"{admin}?password={SECRET}", "POST")[0] == 200:
+                    return True
+                # Before 2.4, the first user comes with a password.
+                change = {"username": "nacos", "newPassword": SECRET}
+                token = self.token("nacos")
+                return token and self.send("PUT", "v1/auth/users", accessToken=token, **change)
 
         eventually(takes_password, 90, pause=0.5)
 
     def send(self, method, path, **fields):
         form = {"Content-Type": "application/x-www-form-urlencoded"}
         url, text = f"http://127.0.0.1:{self.port}/nacos/{path}", urlencode(fields)
-        return http(f"{url}?{text}", method, form, None if method == "GET" else text.encode())
+        query = "" if method == "POST" else f"?{text}"
+        return http(url + query, method, form, None if method == "GET" else text.encode())
 
-    def token(self):
+    def token(self, password=SECRET):
         with suppress(OSError, ValueError):
-            answer = self.send("POST", "v1/auth/login", username="nacos", password=SECRET)
+            answer = self.send("POST", "v1/auth/login", username="nacos", password=password)
             return json.loads(answer[1]).get("accessToken")
 
     def instance(self, method, name, address, path="", **fields):
         """Nacos's HTTP API, as an operator's script uses it."""
         ip, port = address.split(":")
-        fields |= {"serviceName": name, "ip": ip, "port": port, "accessToken": self.token()}
+        fields |= {"serviceName": name, "ip": ip, "port": port}
+        fields["accessToken"] = fields.get("accessToken") or self.token()
         status, text = self.send(method, f"v1/ns/instance{path}", **fields)
         assert status == 200, text
         return text
@@ -181,20 +197,52 @@ class Nacos(Registry):
     def add_malformed(self, name):
         self.instance("POST", name, "no/host:80")
 
+    def add_services(self, names, port):
+        own = {"accessToken": self.token(), "ephemeral": "false"}
+        for name in names:
+            self.instance("POST", name, f"127.0.0.1:{port}", **own)
+
+    def relay(self, tls=None):
+        relay = self.mesh.own(NacosRelay(self.port, lasting_port(1000), tls))
+        relay.flags = [f"--nacos=127.0.0.1:{relay.port}", *self.flags()[1:]]
+        return relay
+
+    def spoiling(self, name):
+        """The flags of a reader that cannot read this service, and what mends that."""
+        relay = self.relay()
+        relay.refuse = lambda request: request.fields.get("serviceName") == name and 500
+        return relay.flags, lambda: setattr(relay, "refuse", lambda _: None)
+
+
+def is_signed(request):
+    """Whether a request has the signature of the key `id:SECRET`, by hosted Nacos's rules."""
+    headers, fields = request.headers, request.fields
+
+    def sign(text):
+        return base64.b64encode(hmac.digest(SECRET.encode(), text.encode(), "sha1")).decode()
+
+    if fields["module"] == "naming":
+        stamp = headers.get("data", "").partition("@@")[0]
+        text = f"{stamp}@@{fields['groupName']}@@{fields['serviceName']}"
+        return [headers.get(key) for key in ["ak", "data", "signature"]] == ["id", text, sign(text)]
+    parts = [fields.get("tenant"), fields.get("group"), headers.get("Timestamp")]
+    signature = sign("+".join(filter(None, parts)))
+    return (headers.get("Spas-AccessKey"), headers.get("Spas-Signature")) == ("id", signature)
+
 
 class Consul(Registry):
     """An agent that is its data centre's only server. `settings` are added to its own."""
 
     name, advice = "consul", "--consul-token needs"
 
-    def __init__(self, mesh, **settings):
+    def __init__(self, mesh, dns_port=-1, **settings):
         super().__init__(mesh)
-        self.settings, self.wan = settings, lasting_port()
+        self.settings, self.wan, self.dns_port = settings, lasting_port(), dns_port
         self.client = consul.Consul("127.0.0.1", self.port, token=SECRET)
 
     def run(self, home):
-        ports = {"http": self.port, "https": self.port + 1000, "dns": -1, "serf_wan": self.wan}
-        ports |= {"server": self.port + 1001, "serf_lan": self.port - 1000}
+        ports = {"http": self.port, "https": self.port + 1000, "serf_wan": self.wan}
+        ports |= {"server": self.port + 1001, "serf_lan": self.port - 1000, "dns": self.dns_port}
         if "cert_file" not in self.settings:
             del ports["https"]
         settings = {"server": True, "bootstrap": True, "data_dir": str(home), "ports": ports}
@@ -224,6 +272,21 @@ class Consul(Registry):
         service = {"ID": "odd", "Service": name, "Port": 0, "Address": "no host"}
         self.put("catalog/register", Node="other", Address="127.0.0.1", Service=service)
 
+    def add_services(self, names, port):
+        for name in names:
+            service = {"Service": name, "Port": port}
+            self.put("catalog/register", Node="other", Address="127.0.0.1", Service=service)
+
+    def relay(self):
+        relay = self.mesh.own(HttpRelay(self.port))
+        relay.flags = [f"--consul=127.0.0.1:{relay.port}", *self.flags()[1:]]
+        return relay
+
+    def spoiling(self, name):
+        relay = self.relay()
+        relay.refuse = lambda request: f"/{name}?" in request.path and (time.sleep(3) or 500)
+        return relay.flags, lambda: setattr(relay, "refuse", lambda _: None)
+
     def put(self, path, **fields):
         url, headers = f"http://127.0.0.1:{self.port}/v1/{path}", {"X-Consul-Token": SECRET}
         status, text = http(url, "PUT", JSON | headers, json.dumps(fields).encode())
@@ -233,15 +296,29 @@ class Consul(Registry):
 
 class ZooKeeper(Registry):
     name, advice, is_closed = "zookeeper", "check --zookeeper-auth", True
+    jars = (
+        "zookeeper",
+        "slf4j-simple",
+        "netty-codec",
+        "netty-resolver",
+        "netty-transport-native-unix-common",
+    )
+
+    def __init__(self, mesh, *options, **settings):
+        """`options` are Java's, and `settings` are added to its own."""
+        super().__init__(mesh)
+        self.options, self.settings = options, settings
 
     def run(self, home):
         settings = {"tickTime": 500, "maxSessionTimeout": 60000, "dataDir": home}
         settings |= {"clientPort": self.port, "clientPortAddress": "127.0.0.1"}
-        settings |= {"admin.enableServer": "false", "maxClientCnxns": 0}
+        settings |= {"admin.enableServer": "false", "maxClientCnxns": 0} | self.settings
         (home / "zoo.cfg").write_text("".join(f"{k}={v}\n" for k, v in settings.items()))
-        jars = "/usr/share/java/zookeeper.jar:/usr/share/java/slf4j-simple.jar"
+        jars = ":".join(f"/usr/share/java/{name}.jar" for name in self.jars)
         main = "org.apache.zookeeper.server.ZooKeeperServerMain"
-        self.serve("java", "-XX:TieredStopAtLevel=1", "-cp", jars, main, home / "zoo.cfg")
+        self.serve(
+            "java", "-XX:TieredStopAtLevel=1", *self.options, "-cp", jars, main, home / "zoo.cfg"
+        )
         if self.is_closed:
             with self.client() as client:
                 client.ensure_path("/services")
@@ -272,6 +349,21 @@ class ZooKeeper(Registry):
     def add_malformed(self, name):
         with self.client() as client:
             client.create(f"/services/{name}/odd", b"\xff{no json", makepath=True)
+
+    def add_services(self, names, port):
+        node = json.dumps({"address": "127.0.0.1", "port": port}).encode()
+        with self.client() as client:
+            for name in names:
+                client.create(f"/services/{name}/one", node, makepath=True)
+
+    def spoiling(self, name):
+        def allow(user):
+            with self.client() as client:
+                client.add_auth("digest", f"other:{SECRET}")
+                client.set_acls(f"/services/{name}", [make_digest_acl(user, SECRET, all=True)])
+
+        allow("other")
+        return self.flags(), lambda: allow("mesh")
 
 
 class OpenZooKeeper(ZooKeeper):

@@ -1,10 +1,8 @@
 """What is Consul's own, with py-consul on the other side."""
 
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from threading import Thread
+import base64
 
 import pytest
-import requests
 from consul import Check
 from harness import answers, eventually, http, instances, self_signed, serving
 from registries import SECRET, Consul
@@ -15,35 +13,12 @@ def consul(mesh):
     return Consul(mesh).start()
 
 
-class Relay(BaseHTTPRequestHandler):
-    """Lists what is asked of an agent, and sends `server.index` for its index if that is set."""
-
-    def do_GET(self):
-        self.server.queries.append(self.path)
-        url = f"http://127.0.0.1:{self.server.agent}{self.path}"
-        body = self.rfile.read(int(self.headers["Content-Length"] or 0))
-        reply = requests.request(self.command, url, headers=dict(self.headers), data=body)
-        # Newer agents answer so for what they do not know.
-        self.send_response(404 if reply.status_code == 500 else reply.status_code)
-        self.send_header("X-Consul-Index", self.server.index or reply.headers.get("X-Consul-Index"))
-        self.end_headers()
-        self.wfile.write(reply.content)
-
-    do_PUT = do_GET
-
-    def log_message(self, *_):
-        pass
-
-
 @pytest.fixture
 def relay(consul):
-    with ThreadingHTTPServer(("127.0.0.1", 0), Relay) as server:
-        server.agent, server.queries, server.index = consul.port, [], None
-        server.flags = [f"--consul=127.0.0.1:{server.server_port}", f"--consul-token={SECRET}"]
-        server.handle_error = lambda *_: None
-        Thread(target=server.serve_forever, daemon=True).start()
-        yield server
-        server.shutdown()
+    relay = consul.relay()
+    # Newer agents answer so for what they do not know.
+    relay.edit = lambda status, headers: (404 if status == 500 else status, headers)
+    return relay
 
 
 def test_tags_metadata_and_weights_go_both_ways(mesh, consul):
@@ -80,20 +55,6 @@ def test_maintenance_is_an_override_and_ending_it_undoes_a_drain(consul):
     http(member.sidecar.url("/drain", "admin-listen"), "POST")
     consul.client.agent.service.maintenance("one", False)
     eventually(lambda: member.standing()["held"] is None and serving(member.sidecar, "svc"))
-
-
-def test_an_app_is_not_registered_while_it_starts_or_stops(mesh, consul):
-    app = mesh.app()
-    http(f"http://127.0.0.1:{app.port}/health", "POST", body=b"DOWN")
-    own = ["--name=svc", f"--app-port={app.port}", "--health-url=/health", "--drain=1h"]
-    sidecar = consul.sidecar(*own)
-    assert '"registered": false' in http(sidecar.url("/service-registry", "admin-listen"))[1]
-    assert consul.client.health.service("svc")[1] == []
-    http(f"http://127.0.0.1:{app.port}/health", "POST", body=b"UP")
-    eventually(lambda: consul.client.health.service("svc")[1])
-    sidecar.popen.terminate()
-    eventually(lambda: not consul.client.health.service("svc")[1])
-    assert sidecar.popen.poll() is None
 
 
 def test_a_record_that_a_newer_agent_has_lost_is_registered_again(mesh, consul, relay):
@@ -138,10 +99,11 @@ def test_an_index_that_goes_back_is_started_over_and_never_sent_as_zero(mesh, co
     caller = mesh.sidecar(*relay.flags, "--fetch-interval=200ms")
     consul.client.agent.service.register("svc", "old", port=1)
     eventually(lambda: any("service/svc?index=" in query for query in relay.queries))
-    relay.index = index
+    relay.edit = lambda status, _: (status, {"X-Consul-Index": index})
     consul.client.agent.service.register("svc", "new", port=2)
     eventually(lambda: len(serving(caller, "svc")) == 2)
-    eventually(lambda: f"/v1/health/service/svc?index={max(index, '1')}&wait=30s" in relay.queries)
+    again = f"/v1/health/service/svc?index={max(index, '1')}&wait=30s&stale"
+    eventually(lambda: again in relay.queries)
     assert not [query for query in relay.queries if "index=0" in query]
 
 
@@ -150,7 +112,7 @@ def test_a_large_catalog_is_followed_with_two_blocking_queries(mesh, consul, rel
     for number in range(60):
         agent.service.register(f"s{number}", port=80, check=Check.ttl("1h"))
     eventually(lambda: len(consul.client.catalog.services()[1]) > 60)
-    caller = mesh.sidecar(*relay.flags)
+    caller = mesh.sidecar(*relay.flags, "--prefetch-services=100")
     eventually(lambda: any("state/any?index" in query for query in relay.queries))
     agent.check.ttl_pass("service:s7")
     eventually(lambda: serving(caller, "s7"))
@@ -159,6 +121,67 @@ def test_a_large_catalog_is_followed_with_two_blocking_queries(mesh, consul, rel
     eventually(lambda: serving(caller, "s7") == {"127.0.0.1:81"})
     blocking = {query.split("?")[0] for query in relay.queries if "index=" in query}
     assert blocking == {"/v1/catalog/services", "/v1/health/state/any"}
+
+
+def test_a_few_services_of_a_large_catalog_have_a_query_each_and_the_others_none(
+    mesh, consul, relay
+):
+    consul.add_services([f"s{number}" for number in range(60)], mesh.app().port)
+    caller, called = mesh.sidecar(*relay.flags), [f"s{number}" for number in range(12)]
+    assert {http(caller.url(f"/{name}/"))[0] for name in called} == {200}
+    eventually(lambda: sum("index=" in query for query in relay.queries) == len(called) + 1)
+    paths = {query.split("?")[0].removeprefix("/v1/health/service/") for query in relay.queries}
+    assert paths == {"/v1/catalog/services", *called}
+
+
+def test_a_catalog_is_read_whole_through_an_agent_that_limits_its_requests(mesh):
+    server, names = Consul(mesh, acl={}).start(), [f"s{number}" for number in range(60)]
+    server.add_services(names, mesh.app().port)
+    own = {"server": False, "bootstrap": False, "retry_join": [f"127.0.0.1:{server.port - 1000}"]}
+    limits = {"rpc_rate": 20, "rpc_max_burst": 20}
+    agent = Consul(mesh, acl={}, node_name="limited", limits=limits, **own).start()
+    control = mesh.control(*agent.flags())
+    streamed = mesh.sidecar("--control", control.url())
+    for caller in [streamed, agent.sidecar()]:
+        for name in names:
+            eventually(lambda one=caller, name=name: http(one.url(f"/{name}/"))[0] == 200)
+    assert control.count("the registry limits requests")
+
+
+def test_only_instances_with_the_query_tags_are_called_even_beside_a_control_plane(mesh, consul):
+    ports = {tags: mesh.app(tags).port for tags in ["blue", "blue,v=1", "green"]}
+    for name in ["svc", "own", "all"]:
+        for tags, port in ports.items():
+            consul.client.agent.service.register(name, name + tags, port=port, tags=tags.split(","))
+    control = mesh.control(*consul.flags())
+    flags = ["--consul-query-tags=blue,v=1", "--consul-service-tags=Own=green"]
+    caller = consul.sidecar(*flags, "--consul-service-tags=all=", "--control", control.url())
+    caller.printed("only rules come from the control plane")
+    for name, expected in {"svc": {"blue,v=1"}, "own": {"green"}, "all": set(ports)}.items():
+        eventually(lambda name=name, expected=expected: set(answers(caller, name)) == expected)
+
+
+def test_consuls_own_variables_fill_in_for_flags_and_turn_nothing_on(mesh, monkeypatch):
+    certificate, key = map(str, self_signed(mesh.directory, "DNS:consul.test"))
+    tls = {"ca_file": certificate, "cert_file": certificate, "key_file": key}
+    consul = Consul(mesh, verify_incoming_https=True, **tls).start()
+    consul.add_services(["svc"], mesh.app().port)
+    (token := mesh.directory / "token").write_text(f"{SECRET}\n")
+    variables = {"HTTP_ADDR": f"127.0.0.1:{consul.port + 1000}", "HTTP_SSL": "true"}
+    variables |= {"HTTP_TOKEN_FILE": token, "CACERT": certificate, "CLIENT_CERT": certificate}
+    for name, value in (variables | {"CLIENT_KEY": key, "HTTP_AUTH": "me:pw"}).items():
+        monkeypatch.setenv(f"CONSUL_{name}", str(value))
+
+    mesh.sidecar("--consul").printed("cannot fetch the registry.*TLS failed")
+    assert http(mesh.sidecar().url("/svc/"))[0] == 404
+    relay, logins = consul.relay(), set()
+    relay.refuse = lambda request: logins.add(request.headers["Authorization"])
+    assert http(mesh.sidecar("--consul", f"http://127.0.0.1:{relay.port}").url("/svc/"))[0] == 200
+    assert logins == {f"Basic {base64.b64encode(b'me:pw').decode()}"}
+    for name, value in [("TLS_SERVER_NAME", "consul.test"), ("HTTP_SSL_VERIFY", "false")]:
+        with monkeypatch.context() as more:
+            more.setenv(f"CONSUL_{name}", value)
+            assert http(mesh.sidecar("--consul").url("/svc/"))[0] == 200
 
 
 def test_mutual_tls_and_a_token_from_a_file_as_windows_saves_it(mesh):

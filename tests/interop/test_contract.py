@@ -143,7 +143,8 @@ def test_an_app_that_speaks_only_eureka_is_registered_changed_and_cancelled(mesh
     caller, port = registry.sidecar(), mesh.app().port
     api = registry.sidecar("--eureka-listen=0").url("/eureka/apps/CART", "eureka-listen")
     record = {"instanceId": "one", "app": "CART", "vipAddress": "cart", "status": "UP"}
-    record |= {"hostName": "127.0.0.1", "ipAddr": "127.0.0.1", "metadata": {"v": "1"}}
+    host = "localhost" if kind is Nacos else "127.0.0.1"
+    record |= {"hostName": host, "ipAddr": "127.0.0.1", "metadata": {"v": "1"}}
     record |= {"port": {"$": port, "@enabled": "true"}, "dataCenterInfo": {"name": "MyOwn"}}
 
     def versions():
@@ -156,3 +157,79 @@ def test_an_app_that_speaks_only_eureka_is_registered_changed_and_cancelled(mesh
     eventually(lambda: versions() == {f"127.0.0.1:{port}": "2"})
     assert http(f"{api}/one", "DELETE")[0] == 200
     eventually(lambda: instances(caller, "cart") == {})
+
+
+def read_services(sidecar):
+    """Whether it has each service's instances."""
+    listed = json.loads(http(sidecar.url("/services", "admin-listen"))[1])
+    return {service["name"]: service["instances"] is not None for service in listed}
+
+
+@kinds([Nacos, Consul, ZooKeeper])
+def test_of_many_services_only_those_that_are_called_are_read(mesh, kind):
+    registry, names = kind(mesh).start(), [f"s{number}" for number in range(60)]
+    registry.add_services(names[:3], mesh.app().port)
+    state = f"--state-dir={mesh.directory / 'state'}"
+    caller = registry.sidecar(state, "--eureka-listen=0")
+    eventually(lambda: read_services(caller) == dict.fromkeys(names[:3], True))
+
+    with no_failed_call(caller.url("/s0/")):
+        registry.add_services(names[3:], mesh.app().port)
+        eventually(lambda: read_services(caller) == {name: name == "s0" for name in names})
+    assert http(caller.url("/S7/")) == (200, "app /")
+    assert registered(caller.url("/eureka", "eureka-listen"), "s8")
+    assert {name for name, is_read in read_services(caller).items() if is_read} == {"s0", "s7"}
+    member = registry.join("s7", *registry.beside_added)
+    eventually(lambda: member.address in serving(caller, "s7"))
+    assert not caller.count("vanished")
+
+    whole = registry.sidecar("--prefetch-services=60")
+    eventually(lambda: read_services(whole) == dict.fromkeys(names, True))
+    streamed = mesh.sidecar("--control", mesh.control(*registry.flags()).url())
+    assert http(streamed.url("/s59/")) == (200, "app /")
+
+    caller.popen.terminate()
+    caller.popen.wait()
+    registry.kill()
+    assert http(registry.sidecar(state).url("/s0/")) == (200, "app /")
+
+
+@kinds([Nacos, Consul, ZooKeeper])
+def test_a_service_that_cannot_be_read_hides_and_freezes_no_other(mesh, kind):
+    registry = kind(mesh).start()
+    registry.add_services(["bad", "good"], mesh.app().port)
+    flags, mend = registry.spoiling("bad")
+    direct = mesh.sidecar(*flags)
+    streamed = mesh.sidecar("--control", mesh.control(*flags).url())
+    member = registry.join("good", *registry.beside_added)
+    for caller in [direct, streamed]:
+        eventually(lambda one=caller: len(serving(one, "good")) == 2)
+        assert read_services(caller)["bad"] is False
+    direct.printed("cannot read a service.*bad")
+    member.leave()
+    for caller in [direct, streamed]:
+        eventually(lambda one=caller: len(serving(one, "good")) == 1)
+    assert is_up(direct, registry) == 1
+    mend()
+    for caller in [direct, streamed]:
+        eventually(lambda one=caller: http(one.url("/bad/")) == (200, "app /"))
+
+
+@kinds([Consul, ZooKeeper])
+def test_where_springs_clients_ignore_a_status_a_starting_or_stopping_app_is_not_listed(mesh, kind):
+    registry, app = kind(mesh).start(), mesh.app()
+    caller = registry.sidecar()
+    http(f"http://127.0.0.1:{app.port}/health", "POST", body=b"DOWN")
+    own = ["--name=svc", f"--app-port={app.port}", "--health-url=/health", "--drain=1h"]
+    sidecar = registry.sidecar(*own)
+    sidecar.printed('"registered","status":"STARTING"')
+    # Changes come in order, so the app's record would have come before this one.
+    registry.join("witness")
+    eventually(lambda: serving(caller, "witness"))
+    assert instances(caller, "svc") == {}
+    assert '"registered": false' in http(sidecar.url("/service-registry", "admin-listen"))[1]
+    http(f"http://127.0.0.1:{app.port}/health", "POST", body=b"UP")
+    eventually(lambda: serving(caller, "svc"))
+    sidecar.popen.terminate()
+    eventually(lambda: not instances(caller, "svc"))
+    assert sidecar.popen.poll() is None

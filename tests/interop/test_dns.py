@@ -1,6 +1,10 @@
-"""Services in DNS, against dnsmasq."""
+"""Services in DNS, against dnsmasq and Consul."""
 
 import json
+import socket
+from contextlib import suppress
+from threading import Thread
+from types import SimpleNamespace
 
 import pytest
 from harness import (
@@ -13,7 +17,7 @@ from harness import (
     self_signed,
     serving,
 )
-from registries import Dns
+from registries import Consul, Dns
 
 
 @pytest.fixture
@@ -81,3 +85,69 @@ def test_srv_weights_share_the_calls_and_priorities_take_over_in_turn(mesh, dns)
     # A target of "." says that there is no such service.
     dns.answer("--srv-host=_svc._tcp.mesh.test")
     eventually(lambda: not instances(caller, "svc"))
+
+
+def udp_relay(mesh, port, answer):
+    """A server with no TCP. `answer` is given each query, and a way to ask the one at `port`."""
+    listener = socket.socket(type=socket.SOCK_DGRAM)
+    listener.bind(("127.0.0.1", lasting_port()))
+
+    def ask(query):
+        with socket.socket(type=socket.SOCK_DGRAM) as own:
+            own.settimeout(5)
+            own.sendto(query, ("127.0.0.1", port))
+            return own.recv(65535)
+
+    def serve():
+        with suppress(OSError):
+            while True:
+                query, sender = listener.recvfrom(65535)
+                if reply := answer(query, ask):
+                    listener.sendto(reply, sender)
+
+    Thread(target=serve, daemon=True).start()
+    mesh.own(SimpleNamespace(kill=listener.close))
+    return f"--dns-server=127.0.0.1:{listener.getsockname()[1]}"
+
+
+def test_consuls_dns_gives_every_instance_though_it_cuts_its_answers_without_a_word(mesh):
+    consul = Consul(mesh, acl={}, dns_port=lasting_port()).start()
+    counts = {"few": 12, "many": 150}
+    for name, count in counts.items():
+        for number in range(1, count + 1):
+            consul.client.agent.service.register(name, f"{name}{number}", f"127.0.1.{number}", 80)
+    names = [f"--dns-service={name}={name}.service.consul." for name in counts]
+    names += [f"--dns-service={name}-a={name}.service.consul.:80" for name in counts]
+    caller = mesh.sidecar(f"--dns-server=127.0.0.1:{consul.dns_port}", *names)
+    for name, count in counts.items():
+        for kind in [name, f"{name}-a"]:
+            eventually(lambda kind=kind, count=count: len(serving(caller, kind)) == count)
+    only_udp = mesh.sidecar(udp_relay(mesh, consul.dns_port, lambda query, ask: ask(query)), *names)
+    eventually(lambda: len(serving(only_udp, "few-a")) == 12)
+
+
+def test_aliases_large_answers_and_addresses_that_come_only_with_the_srv_records(mesh, dns):
+    large = [f"--srv-host=_big._tcp.mesh.test,a.mesh.test,{port}" for port in range(1, 101)]
+    records = ["--host-record=a.mesh.test,127.0.0.1", "--cname=alias.mesh.test,a.mesh.test"]
+    records += ["--srv-host=_svc._tcp.mesh.test,a.mesh.test,80", *large]
+    dns.answer(*records, "--srv-host=_svc._tcp.mesh.test,gone.mesh.test,81")
+    names = ["--dns-service=big=_big._tcp.mesh.test.", "--dns-service=alias=alias.mesh.test.:80"]
+    caller = dns.sidecar(*names)
+    eventually(lambda: len(serving(caller, "big")) == 100)
+    assert serving(caller, "alias") == serving(caller, "svc") == {"127.0.0.1:80"}
+    assert not dns.process.count("query[A] a.mesh.test")
+
+
+def test_a_server_that_refuses_edns_works_and_a_name_without_an_answer_hides_no_other(mesh, dns):
+    dns.answer("--host-record=web.mesh.test,127.0.0.1")
+
+    def answer(query, ask):
+        has_edns, format_error = query[11] > 0, b"\x81\x81"
+        if b"silent" not in query:
+            return query[:2] + format_error + query[4:] if has_edns else ask(query)
+
+    names = [
+        f"--dns-service={name}={name}.mesh.test.:{mesh.app().port}" for name in ["silent", "web"]
+    ]
+    caller = mesh.sidecar(udp_relay(mesh, dns.port, answer), *names)
+    assert http(caller.url("/web/")) == (200, "app /")

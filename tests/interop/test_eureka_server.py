@@ -5,7 +5,7 @@ import os
 import signal
 import subprocess
 
-from harness import QUICK, eventually, http, registered, statuses
+from harness import QUICK, TRAINS, Eureka, eventually, http, registered, statuses
 
 
 def provider(mesh, eureka, name, app, *flags):
@@ -114,3 +114,12 @@ def test_an_override_is_respected_and_a_drain_sets_and_lifts_one(mesh, eureka):
     drain()
     assert http(f"{record}/status?value=UP", "DELETE")[0] == 200
     eventually(lambda: shown()["held"] is None and listed() == "UP")
+
+
+def test_a_server_that_is_still_starting_is_not_taken_for_bad_credentials(mesh):
+    waiting = ["--eureka.instance.registry.default-open-for-traffic-count=0"]
+    waiting.append("--eureka.server.wait-time-in-ms-when-sync-empty=3600000")
+    eureka = mesh.own(Eureka(TRAINS[0], *waiting)).ready()
+    sidecar = mesh.sidecar(f"--eureka={eureka}")
+    sidecar.printed("cannot fetch the registry.*403 Forbidden; it is probably still starting")
+    assert not sidecar.count("credentials")

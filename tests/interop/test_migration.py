@@ -1,11 +1,13 @@
 """A fleet in several registries at once."""
 
+import json
 import os
 import subprocess
 from pathlib import Path
 
+import pytest
 from harness import answers, eventually, http, instances, no_failed_call, serving
-from registries import Consul, Nacos, OpenZooKeeper
+from registries import JSON, Consul, Dns, Nacos, OpenZooKeeper
 
 
 def test_an_app_is_in_all_and_one_that_is_away_holds_up_no_other(mesh):
@@ -54,6 +56,59 @@ def test_a_service_is_the_union_or_that_of_the_first_that_has_it(mesh):
         lambda: {at: one["source"] for at, one in instances(union, "svc").items()} == sources
     )
     assert "new" not in answers(reverse, "svc")
+
+
+@pytest.mark.parametrize("has_http", [True, False], ids=["with-http", "grpc-only"])
+def test_what_is_disabled_in_nacos_gets_no_calls_by_consul_but_what_has_moved_does(mesh, has_http):
+    nacos, consul = Nacos(mesh).start(), Consul(mesh).start()
+    a, b = (nacos.join("svc", *consul.flags(), label=label) for label in "ab")
+    relay = nacos.relay()
+    relay.http.refuse = lambda request: "/ns/" in request.path and not has_http and 404
+
+    def caller():
+        return mesh.sidecar(*relay.flags, *consul.flags(), "--fetch-interval=200ms")
+
+    def sees(sidecar, *members):
+        eventually(lambda: serving(sidecar, "svc") == {one.address for one in members})
+
+    early = caller()
+    eventually(lambda: [one["source"] for one in instances(early, "svc").values()] == ["nacos"] * 2)
+    nacos.instance("PUT", "svc", b.address, enabled="false")
+    sees(early, a)
+    assert set(answers(early, "svc")) == {"a"}
+    if has_http:
+        sees(caller(), a)
+    nacos.instance("PUT", "svc", b.address, enabled="true")
+    sees(early, a, b)
+
+    b.leave()
+    eventually(lambda: b.address not in instances(early, "svc"))
+    own = ["--name=svc", f"--app-port={b.app.port}", "--advertise=127.0.0.1"]
+    consul.sidecar(*own)
+    sees(early, a, b)
+
+
+def test_an_instance_is_one_under_a_host_name_and_under_its_address(mesh):
+    eureka, consul, dns = (
+        mesh.control().url("/eureka", "http-listen"),
+        Consul(mesh).start(),
+        Dns(mesh).start(),
+    )
+    dns.answer("--host-record=box.mesh.test,127.0.0.1")
+    ports = {name: mesh.app(name).port for name in ["named", "resolved", "well"]}
+    for name, port in ports.items():
+        consul.client.agent.service.register("svc", name, "box.mesh.test", port)
+        record = {"instanceId": name, "app": "SVC", "dataCenterInfo": {"name": "MyOwn"}}
+        record |= {"hostName": "127.0.0.1" if name == "resolved" else "BOX.mesh.test"}
+        record |= {"ipAddr": "127.0.0.1" if name == "resolved" else "127.0.0.9"}
+        record |= {"status": "UP" if name == "well" else "OUT_OF_SERVICE"}
+        body = json.dumps({"instance": record | {"port": {"$": port, "@enabled": "true"}}})
+        assert http(f"{eureka}/apps/SVC", "POST", JSON, body.encode())[0] == 204
+    caller = consul.sidecar(f"--eureka={eureka}", dns.flags()[0], "--prefetch-services=0")
+    eventually(lambda: len(instances(caller, "svc")) == 3)
+    consul.client.agent.service.register("svc", "more", "box.mesh.test", mesh.app("more").port)
+    eventually(lambda: len(instances(caller, "svc")) == 4 and len(serving(caller, "svc")) == 2)
+    assert set(answers(caller, "svc")) == {"well", "more"}
 
 
 def test_registries_that_are_not_named_have_no_thread_or_socket(mesh):

@@ -2,10 +2,11 @@
 
 import json
 import time
+from collections import Counter
 
 import pytest
-from harness import answers, eventually, instances, lasting_port, serving
-from registries import SECRET, Nacos
+from harness import answers, eventually, http, instances, lasting_port, metric, self_signed, serving
+from registries import SECRET, WRONG, Nacos, is_signed
 
 
 @pytest.fixture
@@ -88,3 +89,100 @@ def test_a_login_in_a_file_goes_before_one_in_the_url(mesh, nacos):
     url = f"http://nacos:old@127.0.0.1:{nacos.port}"
     caller = mesh.sidecar(f"--nacos={url}", "--nacos-auth-file", file, "--fetch-interval=200ms")
     eventually(lambda: serving(caller, "svc") == {member.address})
+
+
+def test_later_groups_are_discovered_as_backups_and_a_blank_namespace_is_public(nacos):
+    own = nacos.join("svc", "--nacos-group=SHOP,DEFAULT_GROUP", "--nacos-namespace=", label="own")
+    nacos.join("svc", label="shared")
+    nacos.join("common")
+    eventually(lambda: len(serving(own.sidecar, "svc")) == 2 and serving(own.sidecar, "common"))
+    assert set(answers(own.sidecar, "svc")) == {"own"}
+    assert own.address not in instances(nacos.sidecar(), "svc")
+    own.set_health("DOWN")
+    eventually(lambda: set(answers(own.sidecar, "svc")) == {"shared"})
+
+
+def test_services_are_read_at_the_pace_that_a_server_allows(mesh, nacos):
+    names, relay, spent = [f"s{number}" for number in range(150)], nacos.relay(), Counter()
+    nacos.add_services(names, mesh.app().port)
+
+    def limit(request):
+        second = int(time.monotonic())
+        spent[second] += request.kind == "SubscribeServiceRequest"
+        return (
+            request.kind in ["SubscribeServiceRequest", "ServiceListRequest"]
+            and spent[second] > 50
+            and 503
+        )
+
+    relay.refuse = limit
+    caller = mesh.sidecar(*relay.flags, "--prefetch-services=150")
+    eventually(lambda: all(serving(caller, name) for name in names))
+    assert (
+        caller.count("the registry limits requests") and len(relay.asked("ServerCheckRequest")) == 1
+    )
+
+    relay.refuse, relay.requests = lambda _: None, []
+    assert http(mesh.sidecar(*relay.flags).url("/s7/"))[0] == 200
+    first = next(
+        one for one in relay.asked("SubscribeServiceRequest") if one.fields["serviceName"] == "s7"
+    )
+    assert (first.client_ip, first.headers["app"]) == ("127.0.0.1", "outrigger")
+
+
+@pytest.mark.parametrize("has_http", [True, False], ids=["with-http", "grpc-only"])
+def test_what_is_disabled_during_a_break_gets_no_calls_after_it(mesh, nacos, has_http):
+    members, relay = [nacos.join("svc", label=label) for label in "abc"], nacos.relay()
+    lone = nacos.join("lone", "--nacos-cluster=SH")
+    relay.http.refuse = lambda request: "/ns/" in request.path and not has_http and 404
+    caller = mesh.sidecar(*relay.flags, "--fetch-interval=200ms")
+    eventually(lambda: len(serving(caller, "svc")) == 3 and serving(caller, "lone"))
+    relay.cut()
+    eventually(lambda: metric(caller, 'outrigger_registry_up{registry="nacos"}') == 0)
+    for member in members[1:]:
+        nacos.instance("PUT", "svc", member.address, enabled="false")
+    nacos.instance("PUT", "lone", lone.address, enabled="false", clusterName="SH")
+    eventually(lambda: len(serving(lone.sidecar, "svc")) == 1 and not serving(lone.sidecar, "lone"))
+    relay.is_cut = False
+    eventually(lambda: serving(caller, "svc") == {members[0].address})
+    assert set(answers(caller, "svc")) == {"a"}
+    # Over gRPC, a service with no instance left looks like one that a server has forgotten.
+    eventually(lambda: bool(serving(caller, "lone")) != has_http)
+    nacos.instance("PUT", "svc", members[1].address, enabled="true")
+    eventually(lambda: len(serving(caller, "svc")) == 2)
+
+
+def test_tls_on_the_grpc_port_goes_with_a_plain_login_only_when_that_is_asked_for(mesh, nacos):
+    tls = self_signed(mesh.directory, "IP:127.0.0.1")
+    relay, login = nacos.relay(tls), nacos.flags()[1]
+    trust = f"--registry-ca={tls[0]}"
+    mesh.sidecar(*relay.flags, trust).printed("cannot fetch the registry.*add --nacos-tls")
+    both = mesh.sidecar(f"--nacos=https://127.0.0.1:{relay.port}", login, trust)
+    both.printed("cannot fetch the registry.*cannot log in.*--nacos-tls")
+    assert not [query for query in relay.http.queries if "login" in query]
+    mesh.sidecar(*relay.flags, "--nacos-tls").printed("cannot fetch the registry.*TLS failed")
+
+    own = ["--name=svc", f"--app-port={mesh.app().port}", "--advertise=127.0.0.1"]
+    sidecar = mesh.sidecar(*relay.flags, trust, "--nacos-tls", "--fetch-interval=200ms", *own)
+    eventually(lambda: serving(sidecar, "svc"))
+
+
+def test_requests_are_signed_with_an_access_key_which_is_never_logged(mesh, nacos):
+    relay, file = nacos.relay(), mesh.directory / "key"
+    relay.refuse = lambda request: "module" in request.fields and not is_signed(request) and 403
+    file.write_text(f"id:{WRONG}\r\n", "utf-16")
+    own = ["--name=svc", f"--app-port={mesh.app().port}", "--advertise=127.0.0.1"]
+    flags = ["--nacos-access-key-file", file, "--fetch-interval=200ms", "--log-level=trace"]
+    sidecar = mesh.sidecar(*relay.flags, *flags, *own)
+    sidecar.printed("cannot register.*refuses access")
+    file.write_text(f"id:{SECRET}\n")
+    eventually(lambda: serving(sidecar, "svc"))
+    assert not sidecar.count(WRONG) + sidecar.count(SECRET)
+
+    document = {"dataId": "app.properties", "group": "DEFAULT_GROUP", "content": "greeting=hello"}
+    assert nacos.send("POST", "v1/cs/configs", accessToken=nacos.token(), **document)[0] == 200
+    reader = mesh.sidecar(
+        *relay.flags, f"--nacos-access-key=id:{SECRET}", "--app-config=nacos:app.properties"
+    )
+    eventually(lambda: "hello" in http(reader.url("/app-config", "admin-listen"))[1])
+    assert is_signed(eventually(lambda: relay.asked("ConfigBatchListenRequest"))[0])

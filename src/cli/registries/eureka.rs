@@ -29,7 +29,7 @@ pub struct EurekaFlags {
     /// The region whose records to read
     #[arg(long, default_value = "us-east-1", value_parser = values::host)]
     region: String,
-    /// Other regions whose instances the servers are to list too, separated by commas
+    /// Other regions whose instances the servers are to list too, as backups, separated by commas
     #[arg(long, value_name = "REGIONS", value_delimiter = ',')]
     fetch_regions: Vec<String>,
     /// Whether to fetch only what has changed, after the first time
@@ -85,8 +85,10 @@ impl EurekaFlags {
         Ok(Some(Cluster::new(given, dns, zone)))
     }
 
-    pub fn fetch_options(&self, details: bool) -> FetchOptions {
-        FetchOptions { deltas: self.fetch_deltas, regions: self.fetch_regions.clone(), details }
+    /// `zone` is the sidecar's own.
+    pub fn fetch_options(&self, zone: Option<&str>, details: bool) -> FetchOptions {
+        let (regions, zone) = (self.fetch_regions.clone(), zone.map(String::from));
+        FetchOptions { deltas: self.fetch_deltas, regions, zone, details }
     }
 
     fn trust(&self) -> Result<Trust, Box<dyn Error>> {

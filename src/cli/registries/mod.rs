@@ -16,9 +16,9 @@ use super::values::{self, Switch};
 use crate::{
     model::{Address, BackEnd},
     net::WebUrl,
-    registry::{self, Combine, Feed, Feeds, dns, kubernetes},
+    registry::{self, Combine, Demand, Feed, Feeds, dns, kubernetes},
     remote_config::{Defaults, Registry},
-    tls::{Store, Trust},
+    tls::{PemFiles, Store, Trust},
 };
 
 /// For a registry that tells of changes as they come: those in a burst are taken together.
@@ -57,7 +57,7 @@ struct OtherFlags {
     /// zookeeper, kubernetes, dns]
     #[arg(long, value_name = "KINDS", value_delimiter = ',', value_parser = values::back_end)]
     registry_order: Vec<BackEnd>,
-    /// PEM roots to trust for Nacos and Consul over https, instead of the system's
+    /// PEM roots to trust for Nacos, Consul and ZooKeeper, instead of the system's
     #[arg(long, value_name = "FILE")]
     registry_ca: Option<PathBuf>,
     /// A PEM client certificate to show them
@@ -89,44 +89,62 @@ impl RegistryFlags {
         details: bool,
     ) -> Result<(Registries, Feeds), Box<dyn Error>> {
         let (others, trust) = (&self.others, self.others.trust()?);
-        let (nacos, consul) = (self.nacos.cluster(&trust)?, self.consul.agent(&trust)?);
-        let zookeeper = self.zookeeper.ensemble()?;
+        let (nacos, consul) = (self.nacos.cluster(&trust)?, self.consul.agent(&others.files())?);
+        let zookeeper = self.zookeeper.ensemble(&others.files())?;
         let mut all = Vec::new();
-        if let Some(cluster) = nacos.clone() {
-            let open = move || registry::nacos::Watch::new(cluster.clone(), fetch_interval);
-            all.push(Feed::new(BackEnd::Nacos, BURST, open));
+        if let Some(cluster) = &nacos {
+            for (rank, group) in self.nacos.nacos_group.iter().enumerate() {
+                let cluster = cluster.in_group(group);
+                let options = registry::nacos::WatchOptions { interval: fetch_interval, rank };
+                let open = move |demand: &Demand| {
+                    registry::nacos::Watch::new(cluster.clone(), options.clone(), demand)
+                };
+                all.push(
+                    Feed::new(BackEnd::Nacos, BURST, open)
+                        .of_part((rank > 0).then(|| group.clone())),
+                );
+            }
         }
         if let Some(agent) = &consul {
-            let named = &self.consul.consul_datacenters;
-            for rank in 0..named.len().max(1) {
-                let (agent, datacenter) = (agent.clone(), named.get(rank).cloned());
-                let part = datacenter.clone().filter(|_| rank > 0);
-                let open =
-                    move || registry::consul::Watch::new(agent.clone(), datacenter.clone(), rank);
+            for scope in self.consul.scopes() {
+                let (agent, part) =
+                    (agent.clone(), scope.datacenter.clone().filter(|_| scope.rank > 0));
+                let open = move |demand: &Demand| {
+                    registry::consul::Watch::new(agent.clone(), scope.clone(), demand)
+                };
                 all.push(Feed::new(BackEnd::Consul, BURST, open).of_part(part));
             }
         }
         if let Some(ensemble) = zookeeper.clone() {
-            let open = move || registry::zookeeper::Watch::new(ensemble.clone());
+            let open =
+                move |demand: &Demand| registry::zookeeper::Watch::new(ensemble.clone(), demand);
             all.push(Feed::new(BackEnd::ZooKeeper, BURST, open));
         }
         if others.kubernetes || !others.kubernetes_namespaces.is_empty() {
             let cluster = kubernetes::Cluster::connect(&others.kubernetes_namespaces).await?;
-            all.push(Feed::new(BackEnd::Kubernetes, BURST, move || cluster.watch()));
+            all.push(Feed::new(BackEnd::Kubernetes, BURST, move |_| cluster.watch()));
         }
         // DNS holds only the services that it is given for, so it displaces no default.
-        let eureka = self.eureka.cluster(zone, default.filter(|_| all.is_empty()))?;
+        let eureka =
+            self.eureka.cluster(zone, default.filter(|_| !self.names_others_than_eureka()))?;
         if !others.dns_service.is_empty() {
             let names: Arc<[_]> = others.dns_service.clone().into();
-            all.push(Feed::new(BackEnd::Dns, BURST, move || dns::Watch::new(Arc::clone(&names))));
+            all.push(Feed::new(BackEnd::Dns, BURST, move |_| dns::Watch::new(Arc::clone(&names))));
         }
         if let Some(cluster) = eureka.clone() {
-            let options = self.eureka.fetch_options(details);
-            let open = move || registry::eureka::Discovery::new(cluster.clone(), options.clone());
+            let options = self.eureka.fetch_options(zone, details);
+            let open = move |_: &Demand| {
+                registry::eureka::Discovery::new(cluster.clone(), options.clone())
+            };
             all.push(Feed::new(BackEnd::Eureka, fetch_interval, open));
         }
         let feeds = Feeds::new(all, others.combine, others.registry_order.clone());
         Ok((Registries { eureka, nacos, consul, zookeeper }, feeds))
+    }
+
+    /// Whether they leave out instances that a control plane may list.
+    pub fn has_filter(&self) -> bool {
+        self.consul.has_tag_filter()
     }
 
     fn names_others_than_eureka(&self) -> bool {
@@ -145,37 +163,43 @@ impl RegistryFlags {
             Some(registry::eureka::DEFAULT_URL).filter(|_| !self.names_others_than_eureka());
         let eureka = self.eureka.cluster(zone, default)?.map(Registry::Eureka);
         let nacos = self.nacos.cluster(&trust)?.map(Registry::Nacos);
-        let consul = self.consul.agent(&trust)?.map(Registry::Consul);
+        let consul = self.consul.agent(&self.others.files())?.zip(self.consul.scopes().next());
+        let consul = consul.map(|(agent, scope)| Registry::Consul(agent, scope));
         Ok(eureka.or(nacos).or(consul).ok_or("it is looked for only in Eureka, Nacos or Consul")?)
     }
 
     pub fn for_remote_config(&self) -> Result<Defaults, Box<dyn Error>> {
         let on_this_host = |port| WebUrl::of_server("localhost", port);
-        let mut nacos_servers = self.nacos.nacos.clone();
-        if nacos_servers.is_empty() {
-            nacos_servers.push(on_this_host(registry::nacos::USUAL_PORT)?);
+        let (trust, files) = (self.others.trust()?, self.others.files());
+        let mut nacos = self.nacos.access(&trust)?;
+        if nacos.servers.is_empty() {
+            nacos.servers.push(on_this_host(registry::nacos::USUAL_PORT)?);
         }
+        let usual = registry::consul::Agent {
+            url: on_this_host(registry::consul::USUAL_PORT)?,
+            token: self.consul.token()?,
+        };
         Ok(Defaults {
-            nacos_servers,
-            nacos_port_offset: self.nacos.nacos_port_offset,
-            nacos_login: self.nacos.login()?,
+            nacos,
             nacos_namespace: self.nacos.nacos_namespace.clone(),
-            consul: self
-                .consul
-                .consul
-                .clone()
-                .unwrap_or(on_this_host(registry::consul::USUAL_PORT)?),
-            consul_token: self.consul.token()?,
-            trust: self.others.trust()?,
+            consul: self.consul.agent(&files)?.unwrap_or(usual),
+            // Consul's variables may be meant for another program on this host.
+            consul_trust: consul::consul_trust(&files).unwrap_or_else(|_| trust.clone()),
+            trust,
         })
     }
 }
 
 impl OtherFlags {
-    fn trust(&self) -> Result<Trust, Box<dyn Error>> {
+    fn files(&self) -> PemFiles {
         let store = |path: &Option<PathBuf>| path.as_ref().map(|path| Store::new(path, None));
-        let (ca, certificate) = (store(&self.registry_ca), store(&self.registry_cert));
-        trust("registry", ca, certificate, store(&self.registry_key))
+        let (roots, certificate) = (store(&self.registry_ca), store(&self.registry_cert));
+        PemFiles { roots, certificate, key: store(&self.registry_key) }
+    }
+
+    fn trust(&self) -> Result<Trust, Box<dyn Error>> {
+        let PemFiles { roots, certificate, key } = self.files();
+        trust("registry", roots, certificate, key)
     }
 }
 

@@ -1,6 +1,6 @@
 //! The flags for Nacos.
 
-use std::{error::Error, path::PathBuf};
+use std::path::PathBuf;
 
 use clap::Args;
 
@@ -8,7 +8,7 @@ use crate::{
     cli::values::{self, Switch, Unechoed},
     document::Problem,
     net::WebUrl,
-    registry::nacos::{Cluster, USUAL_PORT},
+    registry::nacos::{Access, Cluster, USUAL_PORT},
     secrets::Secrets,
     tls::Trust,
 };
@@ -22,18 +22,28 @@ pub struct NacosFlags {
     /// How far their gRPC port is above that one
     #[arg(long, value_name = "N", default_value = "1000", allow_negative_numbers = true)]
     pub nacos_port_offset: i32,
+    /// Speak TLS to their gRPC port, even where the login's port has none
+    #[arg(long, switch = true)]
+    nacos_tls: bool,
     /// The namespace's id
-    #[arg(long, value_name = "ID", default_value = "public", value_parser = values::word)]
+    #[arg(long, value_name = "ID", default_value = "public", value_parser = namespace)]
     pub nacos_namespace: String,
-    /// The group to register and discover in
-    #[arg(long, value_name = "NAME", default_value = "DEFAULT_GROUP", value_parser = values::word)]
-    nacos_group: String,
+    /// The group to register and discover in. More, after commas, are discovered too; each is a
+    /// backup for those before it
+    #[arg(long, value_name = "NAMES", default_value = "DEFAULT_GROUP", value_delimiter = ',', value_parser = values::word)]
+    pub nacos_group: Vec<String>,
     /// The login [default: the one in the URL]
     #[arg(long, value_name = "USER:PASSWORD", value_parser = Unechoed(values::login))]
     nacos_auth: Option<String>,
     /// A file that holds it
     #[arg(long, value_name = "FILE")]
     nacos_auth_file: Option<PathBuf>,
+    /// A key to sign requests with, as Alibaba Cloud's hosted Nacos asks
+    #[arg(long, value_name = "ID:SECRET", value_parser = Unechoed(|text| values::login(text).or(Err("write it as ID:SECRET".into()))))]
+    nacos_access_key: Option<String>,
+    /// A file that holds it
+    #[arg(long, value_name = "FILE")]
+    nacos_access_key_file: Option<PathBuf>,
 }
 
 #[derive(Args, Clone)]
@@ -48,23 +58,31 @@ pub struct NacosRecord {
 }
 
 impl NacosFlags {
-    pub fn cluster(&self, trust: &Trust) -> Result<Option<Cluster>, Box<dyn Error>> {
-        if self.nacos.is_empty() {
+    /// In the first group.
+    pub fn cluster(&self, trust: &Trust) -> Result<Option<Cluster>, Problem> {
+        let Some(group) = self.nacos_group.first().filter(|_| !self.nacos.is_empty()) else {
             return Ok(None);
-        }
-        let servers: Vec<_> = self.nacos.iter().map(|url| url.trusting(trust)).collect();
-        Ok(Some(Cluster::new(
-            &servers,
-            self.nacos_port_offset,
-            self.login()?,
-            &self.nacos_namespace,
-            &self.nacos_group,
-        )))
+        };
+        Ok(Some(Cluster::new(self.access(trust)?, &self.nacos_namespace, group)))
     }
 
-    pub fn login(&self) -> Result<Option<Secrets>, Problem> {
+    pub fn access(&self, trust: &Trust) -> Result<Access, Problem> {
         let in_url =
             self.nacos.iter().find_map(WebUrl::login).filter(|_| self.nacos_auth_file.is_none());
-        Secrets::new(self.nacos_auth.as_ref().or(in_url.as_ref()), self.nacos_auth_file.as_ref())
+        Ok(Access {
+            servers: self.nacos.iter().map(|url| url.trusting(trust)).collect(),
+            port_offset: self.nacos_port_offset,
+            grpc_tls: self.nacos_tls.then(|| trust.clone()),
+            login: Secrets::new(
+                self.nacos_auth.as_ref().or(in_url.as_ref()),
+                self.nacos_auth_file.as_ref(),
+            )?,
+            key: Secrets::new(self.nacos_access_key.as_ref(), self.nacos_access_key_file.as_ref())?,
+        })
     }
+}
+
+/// As for Nacos's own clients, a blank one is the public one.
+fn namespace(text: &str) -> Result<String, String> {
+    values::word(if text.trim().is_empty() { "public" } else { text })
 }

@@ -5,10 +5,11 @@ use std::{error::Error, path::PathBuf};
 use clap::Args;
 
 use crate::{
-    cli::values::{self, Unechoed},
+    cli::values::{self, Switch, Unechoed},
     model::Address,
     registry::zookeeper::{Ensemble, USUAL_PORT},
     secrets::Secrets,
+    tls::PemFiles,
 };
 
 #[derive(Args, Clone)]
@@ -26,15 +27,28 @@ pub struct ZooKeeperFlags {
     /// A file that holds it
     #[arg(long, value_name = "FILE")]
     zookeeper_auth_file: Option<PathBuf>,
+    /// Use that login with SASL's DIGEST-MD5 instead
+    #[arg(long, switch = true)]
+    zookeeper_sasl: bool,
+    /// Speak TLS to the servers
+    #[arg(long, switch = true)]
+    zookeeper_tls: bool,
 }
 
 impl ZooKeeperFlags {
-    pub fn ensemble(&self) -> Result<Option<Ensemble>, Box<dyn Error>> {
+    /// `files` are those of `--registry-ca` and its kin.
+    pub fn ensemble(&self, files: &PemFiles) -> Result<Option<Ensemble>, Box<dyn Error>> {
         let Some((_, chroot)) = self.zookeeper.last() else { return Ok(None) };
+        let login = Secrets::new(self.zookeeper_auth.as_ref(), self.zookeeper_auth_file.as_ref())?;
+        if self.zookeeper_sasl && login.is_none() {
+            return Err("--zookeeper-sasl needs --zookeeper-auth or --zookeeper-auth-file".into());
+        }
         Ok(Some(Ensemble {
             servers: self.zookeeper.iter().map(|(address, _)| address.clone()).collect(),
             root: format!("{chroot}{}", self.zookeeper_root),
-            login: Secrets::new(self.zookeeper_auth.as_ref(), self.zookeeper_auth_file.as_ref())?,
+            login,
+            uses_sasl: self.zookeeper_sasl,
+            tls: self.zookeeper_tls.then(|| files.clone()),
         }))
     }
 }

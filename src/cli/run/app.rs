@@ -7,7 +7,7 @@ use crate::{
     catalog::Local,
     control::InstanceKey,
     health::Probe,
-    model::{Address, Instance, Metadata, ServiceName, unix_millis},
+    model::{Address, BackEnd, Instance, Metadata, ServiceName, unix_millis},
     net::Dial,
     proxy::OwnPages,
     registry::{Registration, eureka::wire::Record},
@@ -118,9 +118,16 @@ impl Describer {
             if given.is_empty() { default.to_vec() } else { given.to_vec() }
         };
         let vips = or(&settings.vip, &[service.to_string()]);
+        // An app's own record may have a host name, and Nacos's clients register the IP address.
+        let by_ip = settings.is_advertised_by_app.then(|| (BackEnd::Nacos, ip.to_string()));
+        let others = by_ip.iter().chain(&settings.register_at);
+        let others =
+            others.map(|(kind, host)| Address::new(host, port).map(|address| (*kind, address)));
         let registration = Registration {
             service: service.clone(),
             name: settings.name.iter().map(|(_, written)| &**written).collect(),
+            other_names: settings.register_as.clone(),
+            other_addresses: others.collect::<Result<_, _>>()?,
             id: settings.instance_id.clone().unwrap_or_else(|| format!("{host}:{service}:{port}")),
             ip: if settings.advertise_network.is_empty() { ip } else { machine.address.0 },
             port: plain.or(settings.app_port).filter(|_| strict.is_none()),
@@ -149,7 +156,9 @@ impl Describer {
     ) -> Result<Metadata, String> {
         let status_port = || self.status_listen.port().to_string();
         let mut pairs = Vec::new();
-        pairs.extend(settings.spring_endpoints().map(|_| ("management.port", status_port())));
+        pairs.extend(
+            settings.spring_endpoints().map(|_| (Instance::MANAGEMENT_PORT, status_port())),
+        );
         pairs.extend(settings.metadata.iter().map(|(key, value)| (&**key, value.clone())));
         pairs.extend(settings.zone().map(|zone| ("zone", zone.into())));
         if settings.inbound.takes_plain() {

@@ -54,10 +54,11 @@ impl Leases {
         let Registries { eureka, nacos, consul, zookeeper } = registries;
         let (record, tags) = (&settings.nacos_record, &settings.consul_record.consul_tags);
         let nacos = nacos.map(|cluster| {
+            let name = record.nacos_cluster.clone().or(settings.zone.clone());
             nacos::Registrar::new(
                 cluster,
-                app,
-                record.nacos_cluster.clone(),
+                &app.as_in(BackEnd::Nacos),
+                name,
                 !record.nacos_persistent,
             )
         });
@@ -70,13 +71,17 @@ impl Leases {
         leases.add(BackEnd::Nacos, nacos, app, app_status);
         leases.add(
             BackEnd::Consul,
-            consul.map(|agent| consul::Registrar::new(agent, app, tags.clone())),
+            consul.map(|agent| {
+                consul::Registrar::new(agent, &app.as_in(BackEnd::Consul), tags.clone())
+            }),
             app,
             app_status,
         );
         leases.add(
             BackEnd::ZooKeeper,
-            zookeeper.map(|ensemble| zookeeper::Registrar::new(ensemble, app)),
+            zookeeper.map(|ensemble| {
+                zookeeper::Registrar::new(ensemble, &app.as_in(BackEnd::ZooKeeper))
+            }),
             app,
             app_status,
         );

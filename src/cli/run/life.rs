@@ -124,8 +124,11 @@ impl Life<'_> {
     async fn stop(self, app: Option<&Supervised>, signal: Signal, skip_drain: bool) -> u8 {
         let Self { settings, sidecar, proxy, enrolled, state_dir } = self;
         let facts = sidecar.app_status.facts();
-        // Some of Consul's callers go on until the record is gone.
-        let is_heeded = facts.places.iter().all(|place| place.back_end != BackEnd::Consul);
+        // Some of Consul's and ZooKeeper's callers go on until the record is gone.
+        let is_heeded = facts
+            .places
+            .iter()
+            .all(|place| ![BackEnd::Consul, BackEnd::ZooKeeper].contains(&place.back_end));
         let since = facts.drained_since.filter(|_| is_heeded).unwrap_or_else(Instant::now);
         sidecar.app_status.stop();
         let (drain, local) = (settings.drain.unwrap_or(DEFAULT_DRAIN), sidecar.app_status.app());

@@ -33,8 +33,9 @@ impl Machine {
             &settings.status_page,
             &settings.health_page,
         ];
-        let mut texts =
-            texts.into_iter().flatten().chain(settings.metadata.iter().map(|(_, value)| value));
+        let values = settings.metadata.iter().map(|(_, value)| value);
+        let hosts = settings.register_at.iter().map(|(_, host)| host);
+        let mut texts = texts.into_iter().flatten().chain(values).chain(hosts);
         let is_needed =
             settings.prefer_host_name || texts.any(|text| text.contains(own::HOST_NAME));
         let name = if is_needed { address.name().await } else { String::new() };
@@ -48,7 +49,8 @@ impl Machine {
     /// Only once, since a random id must last, and an app's own text must stay as it is.
     pub fn fill_in(&self, flags: &mut Settings) {
         let values = flags.metadata.iter_mut().map(|(_, value)| value);
-        values.chain(&mut flags.instance_id).for_each(|text| *text = self.fill(text));
+        let hosts = flags.register_at.iter_mut().map(|(_, host)| host);
+        values.chain(hosts).chain(&mut flags.instance_id).for_each(|text| *text = self.fill(text));
         let pages = [&mut flags.home_page, &mut flags.status_page, &mut flags.health_page];
         pages.into_iter().flatten().for_each(|url| *url = self.fill_url(url));
     }

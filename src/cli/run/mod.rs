@@ -80,6 +80,7 @@ pub async fn run(mut settings: Settings, mut carried: Carried) -> Ended {
     }
     let own = OwnRegistries {
         back_ends: feeds.back_ends(),
+        is_filtered: settings.fetch && settings.registries.has_filter(),
         eureka: registries.eureka.clone().filter(|_| settings.fetch).map(eureka::Reader::new),
     };
     let (fetches, has_control) = (!own.back_ends.is_empty(), !settings.control.is_empty());
@@ -119,7 +120,8 @@ pub async fn run(mut settings: Settings, mut carried: Carried) -> Ended {
     let idle = Some(settings.unsubscribe_after).filter(|idle| !idle.is_zero());
     tokio::spawn(Arc::clone(&catalog).tidy(idle));
     if fetches {
-        tokio::spawn(sources::poll_registries(feeds, has_control, Arc::clone(&catalog)));
+        let prefetch = settings.prefetch_services;
+        tokio::spawn(sources::poll_registries(feeds, prefetch, has_control, Arc::clone(&catalog)));
     }
     if let Some(address) = settings.dns_listen {
         let socket = bind::bind_udp("dns-listen", address)?;

@@ -51,7 +51,7 @@ pub fn describe(
         && let Some(tls) = &mut dial.tls
     {
         if settings.health_insecure {
-            tls.trust = Trust::anyone()?;
+            tls.trust = Trust::anyone(None)?;
         } else if let Some(roots) = &settings.health_ca {
             tls.trust = Trust::from_file(roots)?;
         }

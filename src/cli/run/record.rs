@@ -3,9 +3,11 @@
 use std::time::Duration;
 
 use super::Settings;
-use crate::{cli::values, model::Address, registry::eureka::wire::Record};
-
-const MANAGEMENT_PORT: &str = "management.port";
+use crate::{
+    cli::values,
+    model::{Address, Instance},
+    registry::eureka::wire::Record,
+};
 
 /// `flags`, with what they leave open taken from `record`.
 pub fn complete(
@@ -23,7 +25,7 @@ pub fn complete(
     }
     let (inbound, app_port) = (&flags.inbound, settings.app_port.map(|port| port.to_string()));
     let pairs = record.metadata.iter().filter_map(|(key, value)| {
-        let is_apps_port = key == MANAGEMENT_PORT && Some(value) == app_port.as_ref();
+        let is_apps_port = key == Instance::MANAGEMENT_PORT && Some(value) == app_port.as_ref();
         let value = match inbound_port.filter(|_| is_apps_port) {
             Some(_) if inbound.inbound_strict => return None,
             Some(port) if inbound.takes_plain() => port.to_string(),

@@ -17,7 +17,7 @@ use crate::{
         values::{self, HealthUrl, Listed, Mounted, Switch, Unechoed},
     },
     lifecycle::Network,
-    model::{Address, BackEnd, Instance, Lane, Metadata, ServiceName},
+    model::{Address, BackEnd, Instance, Lane, ServiceName},
     net::WebUrl,
     rules::Pattern,
     tls::Mesh,
@@ -94,6 +94,13 @@ pub struct Settings {
     /// The registries to register in, separated by commas [default: all that are named]
     #[arg(long, help_heading = "Registration", value_name = "KINDS", value_delimiter = ',', value_parser = values::back_end)]
     pub register_in: Vec<BackEnd>,
+    /// Another name to register in Nacos, Consul or ZooKeeper; may be repeated [default: --name]
+    #[arg(long, help_heading = "Registration", value_name = "KIND=NAME", value_parser = values::name_in_registry)]
+    pub register_as: Vec<(BackEnd, String)>,
+    /// Another host to register there, which may be {self.ip} or {self.hostname}; may be repeated
+    /// [default: --advertise]
+    #[arg(long, help_heading = "Registration", value_name = "KIND=HOST", value_parser = values::host_in_registry)]
+    pub register_at: Vec<(BackEnd, String)>,
     /// The host to register [default: the IP address from which the registry is reached]
     #[arg(long, help_heading = "Registration", value_name = "HOST", value_parser = values::host)]
     pub advertise: Option<String>,
@@ -170,6 +177,10 @@ pub struct Settings {
     /// How often to fetch the registry's changes
     #[arg(long, help_heading = "Sources", value_name = "TIME", default_value = "5s", value_parser = values::interval)]
     pub fetch_interval: Duration,
+    /// Read all of Nacos, Consul or ZooKeeper while it has at most this many services. Of more, only
+    /// those that are called are read
+    #[arg(long, help_heading = "Sources", value_name = "N", default_value = "32")]
+    pub prefetch_services: usize,
     /// A rules file or directory, read again when it changes
     #[arg(long, help_heading = "Sources", value_name = "PATH")]
     pub rules: Option<PathBuf>,
@@ -285,9 +296,11 @@ impl Settings {
             .address()
             .and(self.app_port)
             .and_then(|port| Address::new(self.app_host(), port).ok());
+        let grpc_port =
+            Instance::GRPC_PORT.into_iter().filter_map(|key| Some((key, self.in_metadata(key)?)));
         let app = app.map(|address| Instance {
             ip: self.advertised_ip(),
-            ..Instance::new("app", address, Metadata::default())
+            ..Instance::new("app", address, grpc_port.collect())
         });
         Local {
             service: self.service().cloned(),

@@ -16,7 +16,7 @@ use crate::{
     model::{BackEnd, Directory},
     net::WebUrl,
     proto,
-    registry::Feeds,
+    registry::{Demand, Feeds},
     rules::{CaFiles, Watched},
     secrets::Secrets,
     state::{self, StateDir},
@@ -69,13 +69,24 @@ pub fn start_from_disk(
 }
 
 /// Polls the registry whenever the control plane does not supply the instances.
-pub async fn poll_registries(feeds: Feeds, has_control: bool, catalog: Arc<Catalog>) {
+pub async fn poll_registries(
+    feeds: Feeds,
+    prefetch: usize,
+    has_control: bool,
+    catalog: Arc<Catalog>,
+) {
     loop {
         catalog.until(Snapshot::needs_registry).await;
         let (known, told) = (Directory::clone(&catalog.snapshot().directory), Arc::clone(&catalog));
+        let demand = Demand::new(prefetch);
+        let until_streamed = catalog.until(|snapshot| {
+            demand.add(snapshot.interests().map(|service| &service.spec.name));
+            snapshot.streamed
+        });
         tokio::select! {
-            () = feeds.follow(known, has_control, move |fetched| told.take_fetch(fetched)) => {}
-            () = catalog.until(|snapshot| snapshot.streamed) => {}
+            biased;
+            () = until_streamed => {}
+            () = feeds.follow(&demand, (known, has_control), move |fetched| told.take_fetch(fetched)) => {}
         }
         catalog.until(Snapshot::needs_registry).await;
         let a_call_waits = catalog.until(|snapshot| snapshot.interests().any(|s| s.is_pending()));

@@ -18,6 +18,8 @@ type Listed = BTreeMap<(Box<str>, Address), Arc<Instance>>;
 pub struct OwnRegistries {
     pub back_ends: Vec<BackEnd>,
     pub eureka: Option<eureka::Reader>,
+    /// Whether it takes only some of their instances, which a control plane would not know.
+    pub is_filtered: bool,
 }
 
 pub struct Subscriber<'a> {
@@ -86,6 +88,12 @@ impl<'a> Subscriber<'a> {
     /// What a control plane reads, such as an empty registry of its own, must not hide any that this
     /// sidecar was given.
     async fn shares_registries(&self, theirs: &proto::Services) -> bool {
+        if self.own.is_filtered {
+            tracing::info!(
+                "this sidecar chooses instances by tag, so only rules come from the control plane"
+            );
+            return false;
+        }
         let reads = |own: &BackEnd| match &theirs.registries[..] {
             [] => *own == BackEnd::Eureka,
             names => names.iter().any(|name| name == own.as_str()),

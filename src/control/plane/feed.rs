@@ -111,7 +111,7 @@ impl<'a> Feed<'a> {
                 stale.is_stale = false;
                 name.clone()
             };
-            let now = self.hub.instances(&name);
+            let Some(now) = self.hub.instances(&name) else { continue };
             let before = self
                 .session
                 .state

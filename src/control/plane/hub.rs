@@ -49,8 +49,11 @@ pub struct Hub {
 struct State {
     rules: Arc<proto::RulesUpdate>,
     rules_error: Option<String>,
+    expected: Arc<rules::Expected>,
     /// `None` until the registry has answered, as is `names`.
     cache: Option<RegistryCache>,
+    /// The services whose instances the registry has yet to give.
+    unread: Arc<Offered>,
     first_answer: Option<Instant>,
     failing_since: Option<Instant>,
     has_lost_registry: bool,
@@ -84,6 +87,10 @@ impl Hub {
         let mut state = self.state.lock();
         state.rules_error = loaded.as_ref().err().map(Problem::to_string);
         if let Ok(rules) = loaded {
+            state.expected = rules::unpack(&rules)
+                .map(|all| rules::Expected::of(&all))
+                .unwrap_or_default()
+                .into();
             state.rules = rules.into();
             state.sessions.values().for_each(|session| session.wake());
         }
@@ -99,6 +106,7 @@ impl Hub {
         }
         if let Fetched::Changed(listing) = fetched {
             state.first_answer.get_or_insert(now);
+            state.unread = Arc::clone(&listing.unread);
             state.cache.get_or_insert_default().replace(listing, now);
             self.is_stale.notify_one();
         } else if let Some(cache) = &mut state.cache {
@@ -127,6 +135,13 @@ impl Hub {
     pub(super) fn rules_state(&self) -> (String, Option<String>) {
         let state = self.state.lock();
         (state.rules.version.clone(), state.rules_error.clone())
+    }
+
+    /// The services that the rules name and the registry does not list, once it has answered.
+    pub(super) fn unlisted(&self) -> Value {
+        let expected = Arc::clone(&self.state.lock().expected);
+        self.names()
+            .map_or(json!([]), |(names, _)| json!(expected.unlisted(&names.iter().collect())))
     }
 
     pub(super) fn sidecars_by_rules(&self) -> BTreeMap<&'static str, usize> {
@@ -166,8 +181,11 @@ impl Hub {
         self.is_stale.notify_one();
     }
 
-    pub(super) fn instances(&self, service: &ServiceName) -> Instances {
-        self.state.lock().published.get(service).cloned().unwrap_or_default()
+    /// `None` while they are unread.
+    pub(super) fn instances(&self, service: &ServiceName) -> Option<Instances> {
+        let state = self.state.lock();
+        let is_unread = state.names.as_ref().is_some_and(|names| names.contains(service));
+        state.published.get(service).cloned().or((!is_unread).then(Instances::default))
     }
 
     /// The newest record that is known of an instance in Eureka. Other registries are as quick as a
@@ -220,21 +238,25 @@ impl State {
         cache.expire(now);
         let mut latest = self.reports.lay_over(cache.directory(), now);
         let mut changed: HashMap<_, _> = std::mem::take(&mut self.published).into_iter().collect();
-        let mut has_new_name = self.names.is_none();
         for (name, instances) in &mut latest {
             match changed.get(name) {
                 Some(old) if Instance::all_same(old, instances) => {
                     *instances = changed.remove(name).unwrap_or_default()
                 }
                 Some(_) => {}
-                None => {
-                    has_new_name |= changed.insert(name.clone(), Instances::default()).is_none()
-                }
+                None => drop(changed.insert(name.clone(), Instances::default())),
             }
         }
-        let names_changed = has_new_name || changed.keys().any(|name| !latest.contains_key(name));
+        let names = || latest.keys().chain(self.unread.keys());
+        let is_gone =
+            |name: &&ServiceName| !(latest.contains_key(*name) || self.unread.contains_key(*name));
+        let gone = self.names.iter().flat_map(|known| known.iter()).filter(is_gone);
+        let gone: Vec<_> = gone.map(|name| (name.clone(), Instances::default())).collect();
+        let names_changed = !gone.is_empty()
+            || self.names.as_ref().is_none_or(|known| names().any(|name| !known.contains(name)));
+        changed.extend(gone);
         if names_changed {
-            self.names = Some(Arc::new(latest.keys().cloned().collect()));
+            self.names = Some(Arc::new(names().cloned().collect()));
         }
         self.published = latest;
         let metadata_changed = self.renew_metadata(changed.keys());

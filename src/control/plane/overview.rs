@@ -113,6 +113,7 @@ impl Hub {
             "registry": if self.has_lost_registry() { "lost" } else if self.names().is_some() { "up" } else { "waiting" },
             "rules_version": rules_version,
             "rules_error": rules_error,
+            "unlisted_services": self.unlisted(),
             "sidecars": self.sidecars_by_rules(),
             "services": services.collect::<Vec<_>>(),
             "edges": edges.collect::<Vec<_>>(),

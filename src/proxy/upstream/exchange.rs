@@ -157,6 +157,7 @@ impl Exchange<'_> {
 
     pub async fn http2(self) -> Result<Answer, Failure> {
         let Self { pool, target, endpoint, call, now, .. } = self;
+        let endpoint = if call.is_grpc { endpoint.for_grpc() } else { endpoint };
         let mut redone = false;
         loop {
             let mut hold = pool.stream(endpoint, now);

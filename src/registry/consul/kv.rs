@@ -59,6 +59,8 @@ impl Agent {
     ) -> Result<(bool, String, Reply), Error> {
         let parts: Vec<_> = key.split('/').map(|part| encoded(part).to_string()).collect();
         let mut query = Vec::from_iter(key.ends_with('/').then(|| "recurse".to_owned()));
+        // Any server may answer, so that an app can start while there is no leader.
+        query.push("stale".into());
         query.extend(after.map(|index| format!("index={index}&wait={}s", BLOCKS_FOR.as_secs())));
         let path = format!("kv/{}?{}", parts.join("/"), query.join("&"));
         let blocks_for = after.map_or(Duration::ZERO, |_| BLOCKS_FOR);

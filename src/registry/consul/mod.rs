@@ -1,7 +1,10 @@
 //! Consul: an agent's HTTP API.
 
+mod checks;
+mod copies;
 mod discover;
 mod kv;
+mod query;
 pub mod record;
 mod register;
 
@@ -13,18 +16,20 @@ use std::{
 pub use discover::Watch;
 use http::{HeaderValue, Method, StatusCode};
 pub use kv::Entries;
+pub use query::Scope;
 pub use register::Registrar;
+use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use crate::{
     net::{Fetch, Payload, WebUrl},
-    registry::Error,
+    registry::{Error, subscriptions::ReadError},
     secrets::Secrets,
 };
 
 pub const USUAL_PORT: u16 = 8500;
 const ANSWER_TIME: Duration = Duration::from_secs(5);
-/// For what lists instances, and for any other answer.
+/// For what lists instances or names, and for any other answer.
 const MAX_LIST_BYTES: usize = 128 << 20;
 const MAX_BYTES: usize = 4 << 20;
 
@@ -38,6 +43,7 @@ struct Reply {
     index: Option<u64>,
     /// Whether something was left out that the token may not see.
     is_filtered: bool,
+    has_leader: bool,
     body: Payload,
 }
 
@@ -49,13 +55,15 @@ impl Agent {
         path: &str,
         json: Option<Value>,
         blocks_for: Duration,
-    ) -> Result<Option<Reply>, Error> {
+    ) -> Result<Option<Reply>, ReadError> {
         let (status, reply) = self.exchange(method, path, json, blocks_for).await?;
         if status.is_success() {
             return Ok(Some(reply));
         }
-        let (failed, body) = (|cause| self.failed(cause), reply.body);
-        let text = io::read_to_string(body.reader().take(1024)).unwrap_or_default();
+        let text = io::read_to_string(reply.body.reader().take(1024)).unwrap_or_default();
+        // Agents say it with 500, 429 or 503, by their version and by which limit it is.
+        let is_throttled = status == StatusCode::TOO_MANY_REQUESTS || text.contains("rate limit");
+        let failed = |cause| ReadError { is_throttled, ..self.failed(cause).into() };
         let is_unknown =
             ["Unknown ", "does not have associated TTL"].iter().any(|words| text.contains(words));
         match status {
@@ -82,7 +90,8 @@ impl Agent {
         // The agent adds up to a sixteenth.
         let limit = ANSWER_TIME + blocks_for + blocks_for / 16;
         let json = json.map(|json| json.to_string().into());
-        let max_bytes = if path.starts_with("health/") { MAX_LIST_BYTES } else { MAX_BYTES };
+        let is_list = path.starts_with("health/") || path.starts_with("catalog/");
+        let max_bytes = if is_list { MAX_LIST_BYTES } else { MAX_BYTES };
         let mut fetch = Fetch { method, json, ..Fetch::get(&url, limit, max_bytes) };
         if let Some(token) = &self.token {
             let token = HeaderValue::try_from(token.first());
@@ -96,7 +105,17 @@ impl Agent {
         let index =
             reply.headers.get("x-consul-index").and_then(|index| index.to_str().ok()?.parse().ok());
         let is_filtered = reply.headers.contains_key("x-consul-results-filtered-by-acls");
-        Ok((reply.status, Reply { index, is_filtered, body }))
+        let has_leader =
+            reply.headers.get("x-consul-knownleader").is_none_or(|word| word != "false");
+        Ok((reply.status, Reply { index, is_filtered, has_leader, body }))
+    }
+
+    fn parse<T: DeserializeOwned + Default>(&self, reply: &Reply) -> Result<T, Error> {
+        serde_json::from_reader::<_, Option<T>>(reply.body.reader())
+            .map(Option::unwrap_or_default)
+            .map_err(|error| {
+                self.failed(format!("its answer is not Consul's: {:.200}", error.to_string()))
+            })
     }
 
     fn failed(&self, cause: String) -> Error {

@@ -16,7 +16,11 @@ const MAX_WEIGHT: f64 = 65_535.0;
 
 /// Whether a check stands for an operator's word on the service `id`, or on its node.
 pub fn is_maintenance(check: &str, id: &str) -> bool {
-    check == "_node_maintenance" || check.strip_prefix("_service_maintenance:") == Some(id)
+    check == "_node_maintenance" || check == maintenance_check(id)
+}
+
+pub fn maintenance_check(id: &str) -> String {
+    format!("_service_maintenance:{id}")
 }
 
 /// One item of `/v1/health/service`.

@@ -10,7 +10,7 @@ use http::StatusCode;
 use super::{
     Cluster, instance_path,
     servers::{Call, Servers},
-    table::{Change, Table},
+    table::{Change, Table, is_in_region},
     wire::{self, Format},
 };
 use crate::{
@@ -24,11 +24,13 @@ const DELTA_REACH: Duration = Duration::from_secs(120);
 /// The hash only counts statuses, so a missed change can go unnoticed until the next full fetch.
 const FULL_FETCH_EVERY: Duration = Duration::from_secs(600);
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct FetchOptions {
     pub deltas: bool,
     /// Other regions, whose instances the servers are to list too.
     pub regions: Vec<String>,
+    /// The reader's own. Its region is no other, even if it is among those.
+    pub zone: Option<String>,
     /// Whether to keep [`Instance::details`].
     pub details: bool,
 }
@@ -49,11 +51,15 @@ struct InStep {
 }
 
 impl Discovery {
-    pub fn new(cluster: Cluster, FetchOptions { deltas, regions, details }: FetchOptions) -> Self {
+    pub fn new(
+        cluster: Cluster,
+        FetchOptions { deltas, mut regions, zone, details }: FetchOptions,
+    ) -> Self {
         let mut query = url::form_urlencoded::Serializer::for_suffix(String::from("?"), 1);
         let query = query.append_pair("regions", &regions.join(",")).finish();
         let query = if regions.is_empty() { String::new() } else { query };
-        let (servers, table) = (Servers::new(cluster), Table::new(details));
+        regions.retain(|region| !zone.as_ref().is_some_and(|zone| is_in_region(zone, region)));
+        let (servers, table) = (Servers::new(cluster), Table::new(details, regions));
         Self { servers, deltas, query, table, in_step: None }
     }
 

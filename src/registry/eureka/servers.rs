@@ -99,7 +99,7 @@ impl Servers {
                 Ok(reply)
                     if !reply.status.is_success() && !call.answers.contains(&reply.status) =>
                 {
-                    explain(&reply)
+                    explain(&call.method, &reply)
                 }
                 Ok(Fetched { status, body: Ok(body), .. }) => match read(status, &body) {
                     Ok(value) => {
@@ -136,12 +136,16 @@ fn first_to_ask(all: &[Server], current: &mut Option<(WebUrl, Instant)>, now: In
     })
 }
 
-fn explain(reply: &Fetched) -> String {
+fn explain(method: &Method, reply: &Fetched) -> String {
     let advice = match reply.status {
         // Spring Security turns a missing CSRF token into either of these.
         StatusCode::UNAUTHORIZED => {
             "; put the credentials in the URL, as user:password@host, and check that Spring \
              Security exempts /eureka/** from CSRF"
+        }
+        StatusCode::FORBIDDEN if method == Method::GET => {
+            "; it is probably still starting, and lists nothing for up to 5 minutes while it waits \
+             for its peers' instances. If this lasts, check what the user may read"
         }
         StatusCode::FORBIDDEN => {
             "; check the credentials, and that Spring Security exempts /eureka/** from CSRF"

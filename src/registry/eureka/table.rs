@@ -27,14 +27,16 @@ pub struct Entry {
 pub struct Table {
     /// Whether its instances keep their [`Instance::details`].
     keeps_details: bool,
+    /// Their instances are backups.
+    remote_regions: Vec<String>,
     entries: BTreeMap<Key, Entry>,
     /// The ids that the registry has spoken of since the last listing.
     accounted: HashSet<Box<str>>,
 }
 
 impl Table {
-    pub fn new(keeps_details: bool) -> Self {
-        Self { keeps_details, entries: BTreeMap::new(), accounted: HashSet::new() }
+    pub fn new(keeps_details: bool, remote_regions: Vec<String>) -> Self {
+        Self { keeps_details, remote_regions, entries: BTreeMap::new(), accounted: HashSet::new() }
     }
 
     /// An instance that has not changed stays the same in memory, which makes comparing cheap, and
@@ -46,9 +48,13 @@ impl Table {
                 record.vips("vipAddress").flat_map(|vip| vip.trim().parse()).collect();
             vips.sort();
             vips.dedup();
+            // As for Netflix's client, only Amazon's zone tells an instance's region.
+            let zone = record.data_center_metadata.get("availability-zone");
+            let backup = zone
+                .is_some_and(|zone| self.remote_regions.iter().any(|one| is_in_region(zone, one)));
             let instance = record.to_instance().map(|whole| match self.keeps_details {
-                true => Arc::new(whole),
-                false => Arc::new(Instance { details: Default::default(), ..whole }),
+                true => Arc::new(Instance { backup, ..whole }),
+                false => Arc::new(Instance { backup, details: Default::default(), ..whole }),
             });
             let entry = Entry { status: record.status, vips: vips.into(), instance };
             self.entries.get(&key).filter(|old| **old == entry).cloned().unwrap_or(entry)
@@ -115,6 +121,12 @@ impl Table {
         }
         let by_app = by_app.into_iter().filter_map(|(app, all)| Some((app.parse().ok()?, all)));
         let directory = by_app.chain(by_vip).map(|(name, all)| (name, all.into())).collect();
-        Listing { directory, accounted: self.accounted.clone() }
+        Listing { directory, accounted: self.accounted.clone(), ..Listing::default() }
     }
+}
+
+/// `eu-west-1a` is in `eu-west-1`, and `eu-west-10a` is not.
+pub fn is_in_region(zone: &str, region: &str) -> bool {
+    let rest = zone.strip_prefix(region.trim()).filter(|_| !region.trim().is_empty());
+    rest.is_some_and(|rest| !rest.starts_with(|c: char| c.is_ascii_digit()))
 }

@@ -119,7 +119,7 @@ impl Discover for Watch {
         // Whatever is missing has left, unless a server has come back with nothing at all.
         let mut accounted = std::mem::replace(&mut self.ids, ids);
         accounted.retain(|id| !(self.ids.contains(id) || is_new_list && self.ids.is_empty()));
-        Ok(Some(Listing { directory, accounted }))
+        Ok(Some(Listing { directory, accounted, ..Listing::default() }))
     }
 }
 

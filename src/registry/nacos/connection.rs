@@ -3,7 +3,7 @@
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
-use http::uri::PathAndQuery;
+use http::{HeaderValue, Method, StatusCode, uri::PathAndQuery};
 use serde_json::{Value, json};
 use tokio::{
     sync::mpsc,
@@ -11,14 +11,14 @@ use tokio::{
 };
 use tokio_stream::wrappers::ReceiverStream;
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
-use tonic::{Request, client::Grpc, transport::Channel};
+use tonic::{Code, Request, client::Grpc, transport::Channel};
 use tonic_prost::ProstCodec;
 
-use super::Cluster;
+use super::{Cluster, login::api_url, signature};
 use crate::{
-    model::{Address, cause_of},
-    net::{self, Dial, WebUrl},
-    registry::Error,
+    model::{Address, cause_of, unix_millis},
+    net::{self, Dial, Fetch, Secure, WebUrl},
+    registry::{Error, subscriptions::ReadError},
 };
 
 const ANSWER_TIME: Duration = Duration::from_secs(3);
@@ -27,12 +27,14 @@ const HEALTH_INTERVAL: Duration = Duration::from_secs(5);
 const MAX_MESSAGE_BYTES: usize = 64 << 20;
 /// Servers judge what a client understands by this, in this form.
 const CLIENT_VERSION: &str = "Nacos-Rust-Client:v2.3.0";
+const APP_NAME: &str = "outrigger";
 
 /// The codes of a reply's `errorCode`.
 const NOT_SET_UP: u64 = 301;
 pub const NO_HANDLER: u64 = 302;
 const BAD_REQUEST: u64 = 400;
 const FORBIDDEN: u64 = 403;
+const THROTTLED: u64 = 503;
 
 /// Every message: the name of a Java class, and its fields as JSON.
 #[derive(Clone, PartialEq, prost::Message)]
@@ -49,15 +51,14 @@ struct Head {
     kind: String,
     #[prost(map = "string, string", tag = "7")]
     headers: HashMap<String, String>,
+    /// Servers show it, and choose instances and documents by it.
+    #[prost(string, tag = "8")]
+    client_ip: String,
 }
 
-impl Payload {
-    fn new(kind: &str, fields: &Value, token: Option<String>) -> Self {
-        let headers = token.map(|token| ("accessToken".into(), token)).into_iter().collect();
-        let body = prost_types::Any { type_url: String::new(), value: fields.to_string().into() };
-        Self { head: Some(Head { kind: kind.into(), headers }), body: Some(body) }
-    }
+type Headers = Vec<(&'static str, String)>;
 
+impl Payload {
     fn open(self) -> (String, Value) {
         let fields = serde_json::from_slice(&self.body.unwrap_or_default().value);
         (self.head.unwrap_or_default().kind, fields.unwrap_or_default())
@@ -71,15 +72,21 @@ pub struct Failure {
 }
 
 impl Failure {
-    /// Whether the request itself is at fault, so that it is no use to connect again.
+    /// Whether the request itself was refused, so that it is no use to connect again.
     pub fn is_final(&self) -> bool {
-        [BAD_REQUEST, FORBIDDEN].contains(&self.code)
+        [BAD_REQUEST, FORBIDDEN, THROTTLED].contains(&self.code)
     }
 }
 
 impl From<Failure> for Error {
     fn from(failure: Failure) -> Self {
         Self(failure.cause)
+    }
+}
+
+impl From<Failure> for ReadError {
+    fn from(Failure { code, cause }: Failure) -> Self {
+        Self { cause, is_throttled: code == THROTTLED }
     }
 }
 
@@ -102,12 +109,13 @@ pub struct Requests {
     cluster: Cluster,
     server: WebUrl,
     grpc: Grpc<Channel>,
+    client_ip: String,
 }
 
 impl Connection {
     /// Starts at a random server, so that a fleet spreads over them.
     pub async fn open(cluster: &Cluster, listener: Listener) -> Result<Self, Error> {
-        let (all, mut causes) = (&cluster.servers, Vec::new());
+        let (all, mut causes) = (&cluster.access.servers, Vec::new());
         for server in all.iter().cycle().skip(fastrand::usize(..all.len().max(1))).take(all.len()) {
             match Box::pin(Self::open_at(cluster, server, Arc::clone(&listener))).await {
                 Ok(connection) => return Ok(connection),
@@ -123,16 +131,24 @@ impl Connection {
         listener: Listener,
     ) -> Result<Self, Error> {
         let http = &server.dial.address;
-        let port = i32::from(http.port()).saturating_add(cluster.port_offset);
+        let port = i32::from(http.port()).saturating_add(cluster.access.port_offset);
         let failed = |cause: String| Error(format!("{server}, at its gRPC port {port}: {cause}"));
         let address = Address::new(http.host(), port.try_into().unwrap_or_default());
         let address = address.map_err(|_| failed("there is no such port".into()))?;
-        let dial = Dial { address: address.clone(), ..server.dial.clone() };
+        let tls =
+            cluster.access.grpc_tls.clone().map(|trust| Secure { trust, ..Secure::default() });
+        let dial = Dial { tls: tls.or(server.dial.tls.clone()), ..Dial::plain(address.clone()) };
         let channel = net::unpinged_grpc_channel(&dial, &address, ANSWER_TIME).await;
         let grpc = Grpc::new(channel.map_err(|error| failed(cause_of(&error)))?);
         let grpc = grpc.max_decoding_message_size(MAX_MESSAGE_BYTES);
-        let requests = Requests { cluster: cluster.clone(), server: server.clone(), grpc };
-        requests.send("ServerCheckRequest", &json!({}), None).await?;
+        let client_ip =
+            net::source_toward(&address).await.iter().map(ToString::to_string).collect();
+        let requests =
+            Requests { cluster: cluster.clone(), server: server.clone(), grpc, client_ip };
+        requests.send("ServerCheckRequest", &json!({}), Vec::new()).await.map_err(|failure| {
+            let advice = "; if its gRPC port has TLS, add --nacos-tls";
+            Error(failure.cause + if dial.tls.is_none() && failure.code == 0 { advice } else { "" })
+        })?;
 
         let closed = CancellationToken::new();
         let (upkeep, closing) = (requests.clone(), closed.clone().drop_guard());
@@ -143,7 +159,7 @@ impl Connection {
         // Not every server acknowledges the set-up, but each refuses requests until it has it.
         for wait in [5, 20, 100, 400, 1500] {
             sleep(Duration::from_millis(wait)).await;
-            match requests.send("HealthCheckRequest", &json!({}), None).await {
+            match requests.send("HealthCheckRequest", &json!({}), Vec::new()).await {
                 Err(Failure { code: NOT_SET_UP, .. }) => {}
                 other => {
                     return other
@@ -157,21 +173,26 @@ impl Connection {
 }
 
 impl Requests {
-    /// With the login's token, if there is one.
+    /// With the credentials, if there are any.
     pub async fn ask(&self, kind: &str, fields: &Value) -> Result<Value, Failure> {
         let mut was_refused = false;
         loop {
-            let token = match &self.cluster.login {
-                Some(login) => login.token(&self.server, was_refused).await,
-                None => Err("no login is given".into()),
-            };
-            match self.send(kind, fields, token.clone().ok()).await {
+            let (headers, no_token) = self.credentials(fields, was_refused).await;
+            match self.send(kind, fields, headers).await {
                 Err(Failure { code: FORBIDDEN, .. }) if !was_refused => was_refused = true,
                 // The server's own text may repeat the token.
                 Err(Failure { code: FORBIDDEN, .. }) => {
-                    let why = token.err().unwrap_or("the user lacks the right".into());
-                    let cause =
-                        format!("{}: it refuses access, as {why}; check --nacos-auth", self.server);
+                    let why = match (no_token, &self.cluster.login, &self.cluster.access.key) {
+                        (_, None, Some(_)) => {
+                            "the key is wrong or lacks the right; check --nacos-access-key".into()
+                        }
+                        (_, None, None) => "no login is given; check --nacos-auth".into(),
+                        (cause, ..) => format!(
+                            "{}; check --nacos-auth",
+                            cause.unwrap_or("the user lacks the right".into())
+                        ),
+                    };
+                    let cause = format!("{}: it refuses access, as {why}", self.server);
                     return Err(Failure { code: FORBIDDEN, cause });
                 }
                 other => return other,
@@ -179,25 +200,75 @@ impl Requests {
         }
     }
 
-    async fn send(
+    /// For what the server cannot do over gRPC. Returns the status and the body.
+    pub async fn ask_over_http(
         &self,
-        kind: &str,
-        fields: &Value,
-        token: Option<String>,
-    ) -> Result<Value, Failure> {
+        method: Method,
+        path: &str,
+        service: &str,
+        terms: &[(&str, &str)],
+    ) -> Result<(StatusCode, Vec<u8>), String> {
+        let Cluster { namespace, group, .. } = &self.cluster;
+        // 3.x takes the group only by itself, and some of 2.x's paths only within the name.
+        let name =
+            if path.starts_with("v3") { service.into() } else { format!("{group}@@{service}") };
+        let query = url::form_urlencoded::Serializer::new(String::new())
+            .extend_pairs([
+                ("namespaceId", namespace),
+                ("groupName", group),
+                ("serviceName", &name),
+            ])
+            .extend_pairs(terms)
+            .finish();
+        let url = api_url(&self.server, &format!("{path}?{query}"));
+        let mut fetch = Fetch { method, ..Fetch::get(&url, ANSWER_TIME, MAX_MESSAGE_BYTES) };
+        for (name, value) in
+            self.credentials(&self.cluster.about(service, json!({})), false).await.0
+        {
+            let header =
+                name.parse::<http::HeaderName>().ok().zip(HeaderValue::try_from(value).ok());
+            fetch.headers.extend(header);
+        }
+        let failed = |cause: String| format!("{}: {cause}", self.server);
+        let reply = fetch.send().await.map_err(|error| failed(error.to_string()))?;
+        Ok((reply.status, reply.body.map_err(|error| failed(error.to_string()))?.to_vec()?))
+    }
+
+    /// With the reason why there is no token, if a login has failed.
+    async fn credentials(&self, fields: &Value, was_refused: bool) -> (Headers, Option<String>) {
+        let mut headers = vec![("app", APP_NAME.into())];
+        if let Some(key) = &self.cluster.access.key {
+            headers.extend(signature::headers(&key.first(), fields, unix_millis()));
+        }
+        let Some(login) = &self.cluster.login else { return (headers, None) };
+        let token = login.token(&self.server, was_refused).await;
+        headers.extend(token.clone().map(|token| ("accessToken", token)));
+        (headers, token.err())
+    }
+
+    fn payload(&self, kind: &str, fields: &Value, headers: Headers) -> Payload {
+        let headers = headers.into_iter().map(|(name, value)| (name.into(), value)).collect();
+        let head = Head { kind: kind.into(), headers, client_ip: self.client_ip.clone() };
+        let body = prost_types::Any { type_url: String::new(), value: fields.to_string().into() };
+        Payload { head: Some(head), body: Some(body) }
+    }
+
+    async fn send(&self, kind: &str, fields: &Value, headers: Headers) -> Result<Value, Failure> {
         let failed =
             |code, cause: &str| Failure { code, cause: format!("{}: {cause:.300}", self.server) };
         let (mut grpc, request) =
-            (self.grpc.clone(), Request::new(Payload::new(kind, fields, token)));
+            (self.grpc.clone(), Request::new(self.payload(kind, fields, headers)));
         let exchange = async {
-            grpc.ready().await.map_err(|error| cause_of(&error))?;
+            grpc.ready().await.map_err(|error| failed(0, &cause_of(&error)))?;
             let path = PathAndQuery::from_static("/Request/request");
             let reply = grpc.unary(request, path, ProstCodec::<Payload, Payload>::default()).await;
-            reply.map_err(|status| format!("{}: {}", status.code(), status.message()))
+            reply.map_err(|status| {
+                let code = if status.code() == Code::ResourceExhausted { THROTTLED } else { 0 };
+                failed(code, &format!("{}: {}", status.code(), status.message()))
+            })
         };
-        let reply =
-            timeout(ANSWER_TIME, exchange).await.unwrap_or(Err("it does not answer".into()));
-        match reply.map_err(|cause| failed(0, &cause))?.into_inner().open() {
+        let reply = timeout(ANSWER_TIME, exchange).await;
+        match reply.unwrap_or_else(|_| Err(failed(0, "it does not answer")))?.into_inner().open() {
             (_, reply) if reply["resultCode"] == 200 => Ok(reply),
             (_, reply) => {
                 let (code, message) =
@@ -213,10 +284,10 @@ impl Requests {
         let setup = json!({
             "clientVersion": CLIENT_VERSION,
             "tenant": self.cluster.namespace,
-            "labels": {"source": "sdk", "module": self.cluster.module, "AppName": "outrigger"},
+            "labels": {"source": "sdk", "module": self.cluster.module, "AppName": APP_NAME},
             "abilityTable": {},
         });
-        outbox.send(Payload::new("ConnectionSetupRequest", &setup, None)).await.ok()?;
+        outbox.send(self.payload("ConnectionSetupRequest", &setup, Vec::new())).await.ok()?;
         let mut grpc = self.grpc.clone();
         grpc.ready().await.ok()?;
         let (request, codec) = (
@@ -234,7 +305,7 @@ impl Requests {
                     listener(&fields);
                     let answer = json!({"resultCode": 200, "requestId": fields["requestId"]});
                     outbox
-                        .send(Payload::new(&format!("{name}Response"), &answer, None))
+                        .send(self.payload(&format!("{name}Response"), &answer, Vec::new()))
                         .await
                         .ok()?;
                 }
@@ -245,7 +316,10 @@ impl Requests {
 
     /// Ends at the second failure in a row, since closing deregisters.
     async fn check_health(&self) {
-        let check = async || self.send("HealthCheckRequest", &json!({}), None).await.is_ok();
+        let check = async || {
+            let answer = self.send("HealthCheckRequest", &json!({}), Vec::new()).await;
+            matches!(answer, Ok(_) | Err(Failure { code: THROTTLED, .. }))
+        };
         loop {
             sleep(HEALTH_INTERVAL).await;
             if !check().await && !check().await {

@@ -1,7 +1,7 @@
-//! Subscribing to every service of a group. Instances are pushed, but new names must be asked for.
+//! Subscribing to the services of a group. Instances are pushed, but new names must be asked for.
 
 use std::{
-    collections::{BTreeMap, BTreeSet},
+    collections::{BTreeMap, HashSet},
     sync::Arc,
     time::Duration,
 };
@@ -9,36 +9,51 @@ use std::{
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tokio::{
-    sync::Notify,
-    task::JoinSet,
+    sync::{Notify, watch},
     time::{Instant, sleep_until},
 };
 
 use super::{
     Cluster,
-    connection::{self, Connection},
+    connection::{self, Connection, Requests},
+    disabled::Disabled,
     record,
 };
 use crate::{
+    backoff::jittered,
     document::items,
-    model::Instance,
+    model::{Address, BackEnd, Directory, Instance, Status},
     registry::{
-        Discover, Error, Listing, entry,
-        mirror::{MAX_SERVICES, Mirror},
+        Demand, Discover, Error, Listing, MAX_SERVICES, entry,
+        mirror::{Missing, service_name},
+        subscriptions::{ReadError, Subscriptions},
     },
 };
 
-const PAGE: usize = 500;
-const REQUESTS_AT_ONCE: usize = 16;
 /// Every service is read again within this many looks at the names, in case a push was lost.
 const LOOKS_PER_ROUND: usize = 60;
+/// A list of more names than this is read again only when their number changes, or it is old.
+const MANY_NAMES: usize = 500;
+const MANY_NAMES_LAST: Duration = Duration::from_secs(60);
+const AFTER_THROTTLING: Duration = Duration::from_secs(1);
+
+#[derive(Clone)]
+pub struct WatchOptions {
+    /// Between looks at the names.
+    pub interval: Duration,
+    /// That of the group. Those after the first are backups.
+    pub rank: usize,
+}
 
 pub struct Watch {
     cluster: Cluster,
-    /// Between looks at the names.
-    interval: Duration,
+    options: WatchOptions,
     session: Option<Session>,
-    mirror: Mirror,
+    services: Subscriptions<Value>,
+    disabled: Disabled,
+    /// The services whose disabled instances have been read since the last listing.
+    with_disabled: HashSet<Arc<str>>,
+    combined: watch::Receiver<Directory>,
 }
 
 struct Session {
@@ -46,13 +61,15 @@ struct Session {
     inbox: Arc<Inbox>,
     next_look: Instant,
     looks: usize,
+    /// How many names there were when they were last read, and when that was.
+    named: Option<(usize, Instant)>,
 }
 
 /// The latest word on each service that is subscribed to, so that pushes need no queue.
-#[derive(Default)]
 struct Inbox {
-    services: Mutex<BTreeMap<String, Latest>>,
+    services: Mutex<BTreeMap<Arc<str>, Latest>>,
     has_news: Notify,
+    rank: usize,
 }
 
 #[derive(Default)]
@@ -69,8 +86,8 @@ impl Inbox {
         let (mut services, made_at) =
             (self.services.lock(), info["lastRefTime"].as_u64().unwrap_or_default());
         if let Some(latest) = services.get_mut(name).filter(|latest| latest.made_at <= made_at) {
-            let all = items(&info["hosts"])
-                .filter_map(|host| entry::usable(name, record::read(name, host)));
+            let read = |host| record::read(name, host).map(|one| entry::ranked(one, self.rank));
+            let all = items(&info["hosts"]).filter_map(|host| entry::usable(name, read(host)));
             *latest = Latest { made_at, unread: Some(all.collect()) };
             self.has_news.notify_one();
         }
@@ -84,106 +101,183 @@ impl Discover for Watch {
             Some(session) => session,
             None => self.connect().await?,
         };
-        tokio::select! {
-            biased;
-            () = session.connection.closed.cancelled() => return Err(connection::lost()),
-            () = sleep_until(session.next_look) => self.look(&mut session).await?,
-            () = session.inbox.has_news.notified() => {}
-            () = self.mirror.until_settled() => {}
+        let mut is_fresh = session.named.is_none();
+        if is_fresh && let Err(error) = self.look(&mut session).await {
+            self.session = error.is_throttled.then_some(session);
+            return Err(error.into());
         }
-        for (name, latest) in &mut *session.inbox.services.lock() {
-            latest.unread.take().map_or(Ok(()), |all| self.mirror.set(name, all))?;
+        while !is_fresh || self.services.is_gathering() {
+            self.follow(&mut session).await?;
+            is_fresh = true;
         }
         self.session = Some(session);
-        Ok(self.mirror.listing())
+        let complete = self.with_disabled.drain().filter(|one| !self.disabled.has_suspects(one));
+        let with_disabled = complete.filter_map(|service| service_name(&service)).collect();
+        Ok(self.services.listing().map(|listing| Listing { with_disabled, ..listing }))
     }
 }
 
 impl Watch {
-    pub fn new(cluster: Cluster, interval: Duration) -> Self {
-        Self { cluster, interval, session: None, mirror: Mirror::default() }
+    pub fn new(cluster: Cluster, options: WatchOptions, demand: &Demand) -> Self {
+        let (services, (disabled, with_disabled)) =
+            (Subscriptions::new(demand), Default::default());
+        let combined = demand.combined.subscribe();
+        Self { cluster, options, session: None, services, disabled, with_disabled, combined }
     }
 
     async fn connect(&mut self) -> Result<Session, Error> {
-        let inbox = Arc::new(Inbox::default());
+        let (services, has_news) = Default::default();
+        let inbox = Arc::new(Inbox { services, has_news, rank: self.options.rank });
         let told = Arc::clone(&inbox);
         let listener =
             move |push: &Value| push.get("serviceInfo").iter().for_each(|info| told.put(info));
         let connection = Connection::open(&self.cluster, Arc::new(listener)).await?;
-        self.mirror.start_over();
-        let mut session = Session { connection, inbox, next_look: Instant::now(), looks: 0 };
-        self.look(&mut session).await?;
-        session.inbox.has_news.notify_one();
-        Ok(session)
+        Ok(Session { connection, inbox, next_look: Instant::now(), looks: 0, named: None })
     }
 
-    async fn look(&mut self, session: &mut Session) -> Result<(), Error> {
-        let (names, mut changes) = (self.names(&session.connection).await?, Vec::new());
-        {
-            let mut services = session.inbox.services.lock();
-            for (position, (name, latest)) in services.iter_mut().enumerate() {
-                // Pages shift as services come and go, so a missing name must also be empty.
-                if !names.contains(name) && self.mirror.instances(name).is_empty() {
-                    changes.push((name.clone(), false));
-                } else if !names.contains(name)
-                    || (position + session.looks).is_multiple_of(LOOKS_PER_ROUND)
-                {
-                    // Which also gets past a server's clock that was set back.
-                    latest.made_at = 0;
-                    changes.push((name.clone(), true));
+    async fn follow(&mut self, session: &mut Session) -> Result<(), Error> {
+        let (requests, inbox) = (session.connection.requests.clone(), Arc::clone(&session.inbox));
+        let read = |service: &Arc<str>| {
+            // Which also gets past a server's clock that was set back.
+            inbox.services.lock().entry(Arc::clone(service)).or_default().made_at = 0;
+            subscribe(&self.cluster, &requests, service, true)
+        };
+        tokio::select! {
+            biased;
+            () = session.connection.closed.cancelled() => return Err(connection::lost()),
+            () = sleep_until(session.next_look) => match self.look(session).await {
+                Err(error) if error.is_throttled => {
+                    session.next_look = Instant::now() + jittered(AFTER_THROTTLING, AFTER_THROTTLING, 0);
                 }
-            }
-            changes
-                .iter()
-                .filter(|(_, is_kept)| !is_kept)
-                .for_each(|(name, _)| drop(services.remove(name)));
-            for name in names {
-                if !services.contains_key(&name) {
-                    services.insert(name.clone(), Latest::default());
-                    changes.push((name, true));
-                }
-            }
-        }
-        for changes in changes.chunks(REQUESTS_AT_ONCE) {
-            let asked = changes.iter().map(|(name, subscribe)| {
-                let fields =
-                    self.cluster.about(name, json!({"subscribe": subscribe, "clusters": ""}));
-                let (requests, name) = (session.connection.requests.clone(), name.clone());
-                async move { (name, requests.ask("SubscribeServiceRequest", &fields).await) }
-            });
-            for (service, reply) in asked.collect::<JoinSet<_>>().join_all().await {
-                match reply {
-                    Ok(reply) => session.inbox.put(&reply["serviceInfo"]),
-                    Err(failure) if failure.is_final() => {
-                        if crate::log_limit::is_due(("closed", &service)) {
-                            tracing::warn!(
-                                service,
-                                error = Error::from(failure).0,
-                                "cannot subscribe to a service"
-                            );
-                        }
-                    }
-                    Err(failure) => return Err(failure.into()),
-                }
+                other => other?,
+            },
+            read = self.services.next(read) => read.iter().for_each(|(_, info)| inbox.put(info)),
+            () = inbox.has_news.notified() => {}
+            Ok(()) = self.combined.changed() => self.take_combined(),
+            (service, mut all) = self.disabled.next(&requests) => {
+                let enabled = self.services.instances(&service).iter();
+                all.extend(enabled.filter(|one| one.status != Status::OutOfService).cloned());
+                self.services.set(&service, all, self.services.missing(&service));
+                self.services.announce();
+                self.with_disabled.insert(service);
             }
         }
-        (session.looks, session.next_look) = (session.looks + 1, Instant::now() + self.interval);
+        for (service, latest) in &mut *inbox.services.lock() {
+            latest.unread.take().into_iter().for_each(|all| self.take(service, all));
+        }
         Ok(())
     }
 
-    async fn names(&self, connection: &Connection) -> Result<BTreeSet<String>, Error> {
-        let mut names = BTreeSet::new();
-        for page in 1..=MAX_SERVICES / PAGE {
-            let fields = self.cluster.about("", json!({"pageNo": page, "pageSize": PAGE}));
-            let reply = connection.requests.ask("ServiceListRequest", &fields).await?;
-            let listed: Vec<_> = items(&reply["serviceNames"]).take(PAGE).collect();
-            names.extend(listed.iter().filter_map(|name| name.as_str()).map(String::from));
-            if listed.len() < PAGE
-                || reply["count"].as_u64().is_some_and(|count| count <= (page * PAGE) as u64)
-            {
-                return Ok(names);
+    fn take(&mut self, service: &Arc<str>, enabled: Vec<Arc<Instance>>) {
+        let before = self.services.instances(service);
+        // A server that has forgotten a service lists none of it. One that lists some has left the
+        // others out, and that is all that it does to an instance that is disabled.
+        let is_doubted = self.services.missing(service) == Missing::Vanished;
+        let missing =
+            if is_doubted && enabled.is_empty() { Missing::Vanished } else { Missing::Left };
+        let asks = is_doubted || !self.combined.borrow().is_empty();
+        let all = self.disabled.take(service, (before, enabled), asks);
+        self.services.set(service, all, missing);
+    }
+
+    /// An instance that only another registry lists may be disabled here.
+    fn take_combined(&mut self) {
+        let combined = self.combined.borrow();
+        for service in self.services.followed() {
+            let own: HashSet<_> =
+                self.services.instances(service).iter().map(|one| &one.address).collect();
+            let all = service_name(service).and_then(|name| combined.get(&name));
+            let others = all.into_iter().flat_map(|all| all.iter()).filter(|one| {
+                one.back_end != Some(BackEnd::Nacos)
+                    && one.status == Status::Up
+                    && !own.contains(&one.address)
+            });
+            let by_ip = others.map(|one| {
+                let address =
+                    one.ip.and_then(|ip| Address::new(&ip.to_string(), one.address.port()).ok());
+                address.unwrap_or_else(|| one.address.clone())
+            });
+            self.disabled
+                .take_foreign(service, by_ip.filter(|address| !own.contains(address)).collect());
+        }
+    }
+
+    async fn look(&mut self, session: &mut Session) -> Result<(), ReadError> {
+        let requests = &session.connection.requests;
+        let are_known = match session.named {
+            Some((count, at)) if count > MANY_NAMES && at.elapsed() < MANY_NAMES_LAST => {
+                self.page(requests, 1, 1).await?.1 == count
+            }
+            _ => false,
+        };
+        if !are_known {
+            let names = self.names(requests).await?;
+            if session.named.replace((names.len(), Instant::now())).is_none() {
+                self.services.start_over();
+            }
+            // The servers of a cluster learn a name one after another, so it must also be empty.
+            let has_instances = |name: &&Arc<str>| !self.services.instances(name).is_empty();
+            let kept = self.services.followed().filter(has_instances);
+            let kept: Vec<_> = kept.filter(|name| !names.contains(&***name)).cloned().collect();
+            kept.iter().for_each(|name| self.services.outdate(name));
+            self.services.set_names(
+                names.iter().map(|name| &**name).chain(kept.iter().map(|name| &**name)),
+            )?;
+        }
+        let mut subscribed = session.inbox.services.lock();
+        for (service, _) in subscribed.extract_if(.., |service, _| !self.services.follows(service))
+        {
+            self.disabled.forget(&service);
+            tokio::spawn(subscribe(&self.cluster, requests, &service, false));
+        }
+        let due = subscribed.keys().skip(session.looks % LOOKS_PER_ROUND).step_by(LOOKS_PER_ROUND);
+        due.for_each(|service| self.services.outdate(service));
+        (session.looks, session.next_look) =
+            (session.looks + 1, Instant::now() + self.options.interval);
+        Ok(())
+    }
+
+    /// In one page where the server allows it, since pages shift as services come and go.
+    async fn names(&self, requests: &Requests) -> Result<HashSet<Box<str>>, ReadError> {
+        let mut names = HashSet::new();
+        for number in 1.. {
+            let (before, (page, count)) =
+                (names.len(), self.page(requests, number, MAX_SERVICES + 1).await?);
+            names.extend(page);
+            if names.len() == before || names.len() >= count.min(MAX_SERVICES + 1) {
+                break;
             }
         }
-        Err(Error(format!("Nacos lists more than {MAX_SERVICES} services")))
+        Ok(names)
+    }
+
+    /// With the number of names on all pages.
+    async fn page(
+        &self,
+        requests: &Requests,
+        number: usize,
+        size: usize,
+    ) -> Result<(Vec<Box<str>>, usize), ReadError> {
+        let fields = self.cluster.about("", json!({"pageNo": number, "pageSize": size}));
+        let reply = requests.ask("ServiceListRequest", &fields).await?;
+        let names = items(&reply["serviceNames"]).take(size).filter_map(Value::as_str);
+        Ok((names.map(Box::from).collect(), reply["count"].as_u64().unwrap_or_default() as usize))
+    }
+}
+
+/// Brings the service's instances.
+fn subscribe(
+    cluster: &Cluster,
+    requests: &Requests,
+    service: &str,
+    is_wanted: bool,
+) -> impl Future<Output = Result<Value, ReadError>> + use<> {
+    let fields = cluster.about(service, json!({"subscribe": is_wanted, "clusters": ""}));
+    let requests = requests.clone();
+    async move {
+        let mut reply = requests.ask("SubscribeServiceRequest", &fields).await?;
+        let mut info = reply.get_mut("serviceInfo").map(Value::take).filter(Value::is_object);
+        info.iter_mut().for_each(|info| info["name"] = fields["serviceName"].clone());
+        Ok(info.ok_or_else(|| Error("the answer of Nacos lists no service".into()))?)
     }
 }

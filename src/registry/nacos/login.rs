@@ -6,7 +6,7 @@ use http::{HeaderValue, Method, StatusCode, header::CONTENT_TYPE};
 use tokio::sync::Mutex;
 
 use crate::{
-    net::{Fetch, WebUrl},
+    net::{DialError, Fetch, FetchError, WebUrl},
     secrets::Secrets,
 };
 
@@ -56,11 +56,9 @@ impl Login {
         let form = url::form_urlencoded::Serializer::new(String::new())
             .extend_pairs([("username", user), ("password", password)])
             .finish();
-        let context = Some(server.path.trim_end_matches('/')).filter(|path| !path.is_empty());
         let mut status = StatusCode::NOT_FOUND;
         for path in PATHS {
-            let path = format!("{}/{path}", context.unwrap_or("/nacos"));
-            let url = WebUrl { path, authorization: None, ..server.clone() };
+            let url = api_url(server, path);
             let mut fetch = Fetch {
                 method: Method::POST,
                 json: Some(form.clone().into()),
@@ -70,7 +68,12 @@ impl Login {
                 CONTENT_TYPE,
                 HeaderValue::from_static("application/x-www-form-urlencoded"),
             );
-            let reply = fetch.send().await.map_err(|error| format!("cannot log in: {error}"))?;
+            let reply = fetch.send().await.map_err(|error| match error {
+                FetchError::Dial(DialError::Tls(_)) => format!(
+                    "it cannot log in: {error}; if only the gRPC port has TLS, write the address with http://, and add --nacos-tls"
+                ),
+                _ => format!("it cannot log in: {error}"),
+            })?;
             let json = reply.json();
             if let Some(token) = json["accessToken"].as_str() {
                 let life = json["tokenTtl"].as_u64().map_or(LONGEST_LIFE, Duration::from_secs);
@@ -81,4 +84,11 @@ impl Login {
         }
         Err(format!("the login was answered with {status}"))
     }
+}
+
+/// `path` is below the server's context path.
+pub fn api_url(server: &WebUrl, path: &str) -> WebUrl {
+    let context = Some(server.path.trim_end_matches('/')).filter(|path| !path.is_empty());
+    let path = format!("{}/{path}", context.unwrap_or("/nacos"));
+    WebUrl { path, authorization: None, ..server.clone() }
 }

@@ -2,29 +2,43 @@
 
 mod configs;
 mod connection;
+mod disabled;
 mod discover;
 mod login;
 pub mod record;
 mod register;
+mod signature;
 
 use std::sync::Arc;
 
 pub use configs::Configs;
-pub use discover::Watch;
+pub use discover::{Watch, WatchOptions};
 pub use register::Registrar;
 use serde_json::{Value, json};
 
 use self::login::Login;
-use crate::{model::Address, net::WebUrl, secrets::Secrets};
+use crate::{model::Address, net::WebUrl, secrets::Secrets, tls::Trust};
 
 pub const USUAL_PORT: u16 = 8848;
 
+/// How to reach the servers, and be let in.
+#[derive(Clone)]
+pub struct Access {
+    /// Their HTTP ports, which take logins.
+    pub servers: Vec<WebUrl>,
+    /// From there to their gRPC ports.
+    pub port_offset: i32,
+    /// Set if those speak TLS even where the HTTP ports do not.
+    pub grpc_tls: Option<Trust>,
+    /// `USER:PASSWORD`.
+    pub login: Option<Secrets>,
+    /// `ID:SECRET`.
+    pub key: Option<Secrets>,
+}
+
 #[derive(Clone)]
 pub struct Cluster {
-    /// Their HTTP ports, which take logins.
-    servers: Arc<[WebUrl]>,
-    /// From there to their gRPC ports.
-    port_offset: i32,
+    access: Arc<Access>,
     login: Option<Arc<Login>>,
     namespace: String,
     group: String,
@@ -33,27 +47,18 @@ pub struct Cluster {
 }
 
 impl Cluster {
-    /// `login` is `USER:PASSWORD`.
-    pub fn new(
-        servers: &[WebUrl],
-        port_offset: i32,
-        login: Option<Secrets>,
-        namespace: &str,
-        group: &str,
-    ) -> Self {
-        let login = login.map(|secret| Login::new(secret).into());
-        Self {
-            servers: servers.into(),
-            port_offset,
-            login,
-            namespace: namespace.into(),
-            group: group.into(),
-            module: "naming",
-        }
+    pub fn new(access: Access, namespace: &str, group: &str) -> Self {
+        let login = access.login.clone().map(|secret| Login::new(secret).into());
+        let (access, namespace, group) = (access.into(), namespace.into(), group.into());
+        Self { access, login, namespace, group, module: "naming" }
+    }
+
+    pub fn in_group(&self, group: &str) -> Self {
+        Self { group: group.into(), ..self.clone() }
     }
 
     pub fn first(&self) -> Option<&Address> {
-        self.servers.first().map(|url| &url.dial.address)
+        self.access.servers.first().map(|url| &url.dial.address)
     }
 
     /// A request about `service`, with `more` fields.

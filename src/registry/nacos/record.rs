@@ -3,11 +3,13 @@
 use serde_json::{Value, json};
 
 use crate::{
-    model::{BackEnd, Instance, Metadata, Status},
+    model::{Address, BackEnd, Instance, Metadata, Status},
     registry::{Registration, entry},
 };
 
-const NO_CLUSTER: &str = "DEFAULT";
+pub const NO_CLUSTER: &str = "DEFAULT";
+/// Its key in [`Instance::details`].
+pub const CLUSTER: &str = "cluster";
 const MAX_WEIGHT: f64 = 10_000.0;
 /// Servers make ids of their own.
 const ID: &str = "outrigger.id";
@@ -30,6 +32,7 @@ pub fn read(service: &str, host: &Value) -> Result<Instance, String> {
         weight: Instance::bounded_weight(host["weight"].as_f64().unwrap_or(1.0)),
         secure: entry::says_secure(&metadata),
         back_end: Some(BackEnd::Nacos),
+        details: cluster.map(|name| (CLUSTER, name)).into_iter().collect(),
         ..Instance::new(id, address, metadata)
     })
 }
@@ -45,10 +48,11 @@ pub fn write(
     let mut metadata = entry::object(&app.metadata);
     metadata.insert(ID.into(), app.id.clone().into());
     metadata.extend(app.secure_port.map(|_| ("secure".into(), "true".into())));
-    let cluster =
-        cluster.or(app.metadata.get("zone")).filter(|name| !name.is_empty()).unwrap_or(NO_CLUSTER);
+    let cluster = cluster.filter(|name| !name.is_empty()).unwrap_or(NO_CLUSTER);
+    // Spring's callers put it into a URL as it is, so IPv6 needs its brackets.
+    let address = app.address.to_string();
     json!({
-        "ip": app.address.host(),
+        "ip": Address::split(&address).0,
         "port": app.address.port(),
         "weight": app.metadata.weight().min(MAX_WEIGHT),
         "healthy": true,

@@ -2,12 +2,13 @@
 
 use std::{sync::Arc, time::Duration};
 
-use serde_json::json;
+use http::Method;
+use serde_json::{Value, json};
 use tokio::time::{Instant, sleep};
 
 use super::{
     Cluster,
-    connection::{self, Connection, Failure, NO_HANDLER},
+    connection::{self, Connection, Failure, NO_HANDLER, Requests},
     record,
 };
 use crate::{
@@ -69,12 +70,25 @@ impl Registrar {
         let fields =
             self.cluster.about(&self.app.name, json!({"type": action, "instance": instance}));
         let kind = if self.is_ephemeral { "InstanceRequest" } else { "PersistentInstanceRequest" };
-        let reply = match requests.ask(kind, &fields).await {
-            // r-nacos takes both kinds in the one request.
-            Err(Failure { code: NO_HANDLER, .. }) => requests.ask("InstanceRequest", &fields).await,
-            other => other,
-        };
-        Ok(reply.map(drop)?)
+        match requests.ask(kind, &fields).await {
+            Err(Failure { code: NO_HANDLER, .. }) => self.tell_over_http(&requests, &fields).await,
+            other => Ok(other.map(drop)?),
+        }
+    }
+
+    /// Before 2.3, a server takes a persistent instance only there.
+    async fn tell_over_http(&self, requests: &Requests, fields: &Value) -> Result<(), Error> {
+        let method =
+            if fields["type"] == "registerInstance" { Method::POST } else { Method::DELETE };
+        let text = |value: &Value| value.as_str().map_or_else(|| value.to_string(), String::from);
+        let pairs = fields["instance"].as_object().into_iter().flatten();
+        let pairs: Vec<_> = pairs.map(|(key, value)| (&**key, text(value))).collect();
+        let terms: Vec<_> = pairs.iter().map(|(key, value)| (*key, &**value)).collect();
+        let reply = requests.ask_over_http(method, "v1/ns/instance", &self.app.name, &terms).await;
+        match reply.map_err(Error)? {
+            (status, _) if status.is_success() => Ok(()),
+            (status, _) => Err(Error(format!("Nacos answered {status} to a persistent instance"))),
+        }
     }
 
     /// A server leaves out whatever is not enabled.

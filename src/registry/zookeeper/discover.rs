@@ -1,4 +1,4 @@
-//! Reading every node under the root, and then those that a recursive watch names.
+//! Finding the services under the root, and reading the nodes that a recursive watch names.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -6,17 +6,18 @@ use std::{
     time::Duration,
 };
 
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 use zookeeper_client::{
     self as zk, AddWatchMode, Client, EventType, PersistentWatcher, WatchedEvent,
 };
 
-use super::{Ensemble, answer, explain, node};
+use super::{Ensemble, answer, explain, node, tree};
 use crate::{
     log_limit,
+    model::Instance,
     registry::{
-        Discover, Error, Listing, entry,
-        mirror::{MAX_SERVICES, Mirror},
+        Demand, Discover, Error, Listing, entry,
+        subscriptions::{ReadError, Subscriptions},
     },
 };
 
@@ -25,129 +26,198 @@ const SESSION_TIMEOUT: Duration = Duration::from_secs(15);
 /// How often a quiet registry is vouched for.
 const QUIET: Duration = Duration::from_secs(5);
 const READS_AT_ONCE: usize = 64;
+/// Also the most changed nodes that are remembered for a service, beyond which all are read.
 const EVENTS_AT_ONCE: usize = 1000;
 
+/// A service goes by its path below the root.
 pub struct Watch {
     ensemble: Ensemble,
-    session: Option<(Client, PersistentWatcher)>,
-    mirror: Mirror,
+    session: Option<Session>,
+    services: Subscriptions<Nodes>,
+}
+
+struct Session {
+    client: Client,
+    watcher: PersistentWatcher,
+    /// For each service, the nodes that have changed since its last read began. One that is not
+    /// here needs all its nodes read.
+    changed: BTreeMap<Arc<str>, BTreeSet<String>>,
+    /// The services whose last read has succeeded.
+    current: BTreeSet<Arc<str>>,
+}
+
+struct Nodes {
+    /// Whether the service has no others.
+    are_all: bool,
+    by_id: BTreeMap<String, Node>,
+}
+
+enum Node {
+    Instance(Arc<Instance>),
+    Gone,
+    /// It keeps its last good record.
+    Unreadable,
 }
 
 impl Discover for Watch {
     /// After the first time, it waits for a change.
     async fn fetch(&mut self) -> Result<Option<Listing>, Error> {
         // A watch tells nothing of what happens during a break, so after any all is read again.
-        let session = match self.session.take() {
-            Some((client, mut watcher)) => {
-                self.follow(&client, &mut watcher).await?;
-                (client, watcher)
-            }
-            None => self.read_all().await?,
+        let (mut session, mut is_fresh) = match self.session.take() {
+            Some(session) => (session, false),
+            None => (self.connect().await?, true),
         };
+        while !is_fresh || self.services.is_gathering() {
+            self.follow(&mut session).await?;
+            is_fresh = true;
+        }
         self.session = Some(session);
-        Ok(self.mirror.listing())
+        Ok(self.services.listing())
     }
 }
 
 impl Watch {
-    pub fn new(ensemble: Ensemble) -> Self {
-        Self { ensemble, session: None, mirror: Mirror::default() }
+    pub fn new(ensemble: Ensemble, demand: &Demand) -> Self {
+        Self { ensemble, session: None, services: Subscriptions::new(demand) }
     }
 
-    async fn read_all(&mut self) -> Result<(Client, PersistentWatcher), Error> {
+    async fn connect(&mut self) -> Result<Session, Error> {
         let client = self.ensemble.connect(SESSION_TIMEOUT).await?;
-        let root = self.ensemble.root();
-        let watcher = answer(client.watch(root, AddWatchMode::PersistentRecursive)).await;
-        let (watcher, services) =
-            (watcher.map_err(explain)?, children(&client, root).await.map_err(explain)?);
-        if services.len() > MAX_SERVICES {
-            return Err(Error(format!("{root} has more than {MAX_SERVICES} children")));
-        }
-        self.mirror.start_over();
-        for service in services {
-            let ids = children(&client, &format!("{}/{service}", self.ensemble.root)).await;
-            self.read(&client, &service, permitted(&service, ids)?.unwrap_or_default()).await?;
-        }
-        Ok((client, watcher))
+        let watcher = client.watch(self.ensemble.root(), AddWatchMode::PersistentRecursive);
+        let watcher = answer(watcher).await.map_err(explain)?;
+        let names = tree::services(&client, &self.ensemble).await?;
+        self.services.start_over();
+        self.services.set_names(names.into_iter())?;
+        Ok(Session { client, watcher, changed: BTreeMap::new(), current: BTreeSet::new() })
     }
 
-    async fn follow(
-        &mut self,
-        client: &Client,
-        watcher: &mut PersistentWatcher,
-    ) -> Result<(), Error> {
-        let mut next = tokio::select! {
-            event = timeout(QUIET, watcher.changed()) => event.ok(),
-            () = self.mirror.until_settled() => None,
+    async fn follow(&mut self, session: &mut Session) -> Result<(), Error> {
+        let Session { client, watcher, changed, current } = session;
+        let start = |service: &Arc<str>| {
+            let is_current = current.remove(service);
+            let ids = changed.insert(Arc::clone(service), BTreeSet::new()).filter(|_| is_current);
+            read(
+                client.clone(),
+                format!("{}/{service}", self.ensemble.root),
+                Arc::clone(service),
+                ids,
+            )
         };
-        let mut changed = BTreeMap::<String, BTreeSet<String>>::new();
-        for taken in 1.. {
-            let Some(WatchedEvent { event_type, path, .. }) = next else { break };
-            if event_type == EventType::Session {
-                return Err(Error("the connection to ZooKeeper is lost".into()));
+        tokio::select! {
+            read = self.services.next(start) => {
+                if let Some((service, nodes)) = read {
+                    self.take(&service, nodes);
+                    current.insert(service);
+                }
             }
-            let below = path.strip_prefix(&self.ensemble.root).unwrap_or_default();
-            if let ["", service, id] = below.split('/').collect::<Vec<_>>()[..] {
-                changed.entry(service.into()).or_default().insert(id.into());
-            }
-            next = if taken < EVENTS_AT_ONCE {
-                timeout(Duration::ZERO, watcher.changed()).await.ok()
-            } else {
-                None
-            };
-        }
-        for (service, ids) in changed {
-            self.read(client, &service, ids.into_iter().collect()).await?;
+            event = watcher.changed() => self.take_events(session, event).await?,
+            () = sleep(QUIET) => {}
         }
         Ok(())
     }
 
-    /// Brings these nodes of a service up to date.
-    async fn read(
+    /// Takes one, and those that have come with it.
+    async fn take_events(
         &mut self,
-        client: &Client,
-        service: &str,
-        ids: Vec<String>,
+        session: &mut Session,
+        first: WatchedEvent,
     ) -> Result<(), Error> {
-        let known = self.mirror.instances(service).iter();
-        let mut all: BTreeMap<_, _> = known.map(|one| (one.id.clone(), Arc::clone(one))).collect();
-        for ids in ids.chunks(READS_AT_ONCE) {
-            let paths: Vec<_> =
-                ids.iter().map(|id| format!("{}/{service}/{id}", self.ensemble.root)).collect();
-            // Each is sent as it is made.
-            let reads: Vec<_> = paths.iter().map(|path| client.get_data(path)).collect();
-            for (id, read) in ids.iter().zip(reads) {
-                match permitted(service, answer(read).await)? {
-                    // One that has become unreadable keeps its last good record.
-                    Some((data, _)) => all.extend(
-                        entry::usable(service, node::read(id, &data))
-                            .map(|one| (one.id.clone(), one)),
-                    ),
-                    None => drop(all.remove(&**id)),
+        let mut events = vec![first];
+        while events.len() < EVENTS_AT_ONCE
+            && events.last().is_some_and(|last| last.event_type != EventType::Session)
+            && let Ok(event) = timeout(Duration::ZERO, session.watcher.changed()).await
+        {
+            events.push(event);
+        }
+        // Whether each name that comes or goes is there in the end.
+        let mut names = BTreeMap::new();
+        for WatchedEvent { event_type, path, .. } in &events {
+            if *event_type == EventType::Session {
+                return Err(Error("the connection to ZooKeeper is lost".into()));
+            }
+            let below = path.strip_prefix(&self.ensemble.root).unwrap_or_default();
+            let below = below.trim_start_matches('/');
+            if *event_type == EventType::NodeDeleted {
+                names.insert(below, false);
+            }
+            let Some((service, id)) = below.rsplit_once('/') else { continue };
+            names.insert(service, true);
+            self.services.outdate(service);
+            if let Some(ids) = session.changed.get_mut(service)
+                && ids.insert(id.into())
+                && ids.len() > EVENTS_AT_ONCE
+            {
+                session.changed.remove(service);
+            }
+        }
+        names.retain(|name, is_there| self.services.lists(name) != *is_there);
+        if !names.is_empty() {
+            let kept = self.services.names().filter(|name| !names.contains_key(&***name)).cloned();
+            let new =
+                names.iter().filter(|(_, is_there)| **is_there).map(|(name, _)| (*name).into());
+            self.services.set_names(Vec::from_iter(kept.chain(new)).into_iter())?;
+            session.changed.retain(|service, _| self.services.follows(service));
+            session.current.retain(|service| self.services.follows(service));
+        }
+        Ok(())
+    }
+
+    fn take(&mut self, service: &str, Nodes { are_all, by_id }: Nodes) {
+        let is_kept = |one: &&Arc<Instance>| match by_id.get(&*one.id) {
+            Some(node) => matches!(node, Node::Unreadable),
+            None => !are_all,
+        };
+        let mut all =
+            Vec::from_iter(self.services.instances(service).iter().filter(is_kept).cloned());
+        all.extend(by_id.into_values().filter_map(|node| match node {
+            Node::Instance(one) => Some(one),
+            Node::Gone | Node::Unreadable => None,
+        }));
+        self.services.set(service, all, self.services.missing(service));
+    }
+}
+
+/// These nodes under `path`, or all.
+async fn read(
+    client: Client,
+    path: String,
+    service: Arc<str>,
+    ids: Option<BTreeSet<String>>,
+) -> Result<Nodes, ReadError> {
+    let mut nodes = Nodes { are_all: ids.is_none(), by_id: BTreeMap::new() };
+    let ids = match ids {
+        Some(ids) => Vec::from_iter(ids),
+        None => tree::children(&client, &path).await.map_err(explain)?,
+    };
+    for ids in ids.chunks(READS_AT_ONCE) {
+        let paths: Vec<_> = ids.iter().map(|id| format!("{path}/{id}")).collect();
+        // Each is sent as it is made.
+        let reads: Vec<_> = paths.iter().map(|path| client.get_data(path)).collect();
+        for (id, read) in ids.iter().zip(reads) {
+            let node = match answer(read).await {
+                // One on the way to a nested service.
+                Ok((data, stat))
+                    if stat.num_children > 0 || (data.is_empty() && stat.version == 0) =>
+                {
+                    Node::Gone
                 }
-            }
+                Ok((data, _)) => entry::usable(&service, node::read(id, &data))
+                    .map_or(Node::Unreadable, Node::Instance),
+                Err(zk::Error::NoNode) => Node::Gone,
+                Err(error @ (zk::Error::NoAuth | zk::Error::BadArguments(_))) => {
+                    if log_limit::is_due(("closed", &service)) {
+                        tracing::warn!(
+                            service = &*service,
+                            error = explain(error).0,
+                            "cannot read a service's node"
+                        );
+                    }
+                    Node::Gone
+                }
+                Err(error) => return Err(explain(error).into()),
+            };
+            nodes.by_id.insert(id.clone(), node);
         }
-        self.mirror.set(service, all.into_values().collect())
     }
-}
-
-async fn children(client: &Client, path: &str) -> Result<Vec<String>, zk::Error> {
-    match answer(client.list_children(path)).await {
-        Err(zk::Error::NoNode) => Ok(Vec::new()),
-        other => other,
-    }
-}
-
-/// `None` for a node that is gone, or closed to this reader, which must not hide the others.
-fn permitted<T>(service: &str, read: Result<T, zk::Error>) -> Result<Option<T>, Error> {
-    match read {
-        Err(zk::Error::NoNode) => Ok(None),
-        Err(error @ (zk::Error::NoAuth | zk::Error::BadArguments(_))) => {
-            if log_limit::is_due(("closed", service)) {
-                tracing::warn!(service, error = explain(error).0, "cannot read a service's node");
-            }
-            Ok(None)
-        }
-        other => other.map(Some).map_err(explain),
-    }
+    Ok(nodes)
 }

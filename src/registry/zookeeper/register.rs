@@ -1,4 +1,7 @@
 //! Keeping one instance's node, which lasts as long as its session.
+//!
+//! Spring's `DiscoveryClient` lists every node, whatever its status. So an app that is starting or
+//! stopping has none.
 
 use zookeeper_client::{self as zk, Acl, Acls, AuthId, Client, CreateMode, Permission, Stat};
 
@@ -14,12 +17,20 @@ pub struct Registrar {
     registered_at: u64,
     path: String,
     client: Option<Client>,
+    is_wanted: bool,
 }
 
 impl Registrar {
     pub fn new(ensemble: Ensemble, app: &Registration) -> Self {
         let path = format!("{}/{}/{}", ensemble.root, app.name, app.id);
-        Self { ensemble, app: app.clone(), registered_at: unix_millis(), path, client: None }
+        Self {
+            ensemble,
+            app: app.clone(),
+            registered_at: unix_millis(),
+            path,
+            client: None,
+            is_wanted: false,
+        }
     }
 
     fn session(&self) -> Option<&Client> {
@@ -64,6 +75,14 @@ impl Registrar {
         answer(async { step.commit().await.map(drop).map_err(zk::Error::from) }).await
     }
 
+    /// That of a process that was killed would bring calls too early.
+    async fn remove_any(&self, client: &Client) -> Result<(), zk::Error> {
+        match answer(client.delete(&self.path, None)).await {
+            Err(zk::Error::NoNode) => Ok(()),
+            other => other,
+        }
+    }
+
     /// ZooKeeper inherits nothing, so new nodes are given what the root allows, or are left open.
     async fn acls(&self, client: &Client) -> Result<Vec<Acl>, zk::Error> {
         let mut acls = match answer(client.get_acl(self.ensemble.root())).await {
@@ -90,8 +109,11 @@ impl Register for Registrar {
             None => self.ensemble.connect(self.app.lease()).await?,
         };
         self.client = Some(client.clone());
-        let written =
-            self.write(&client, &node::write(&self.app, status, self.registered_at)).await;
+        self.is_wanted = status != Status::Starting;
+        let written = match self.is_wanted {
+            true => self.write(&client, &node::write(&self.app, status, self.registered_at)).await,
+            false => self.remove_any(&client).await,
+        };
         if written == Err(zk::Error::NoAuth) {
             // The next session reads the credentials again.
             self.client = None;
@@ -99,9 +121,14 @@ impl Register for Registrar {
         written.map_err(explain)
     }
 
+    async fn publish_stop(&mut self) -> Result<(), Error> {
+        self.is_wanted = false;
+        self.cancel().await
+    }
+
     /// The library keeps the session alive.
     async fn renew(&mut self) -> Result<bool, Error> {
-        Ok(self.own_node().await?.is_some())
+        Ok(!self.is_wanted || self.own_node().await?.is_some())
     }
 
     async fn cancel(&mut self) -> Result<(), Error> {

@@ -118,6 +118,8 @@ pub struct NacosRequest {
     pub servers: Vec<WebUrl>,
     /// `USER:PASSWORD`.
     pub login: Option<String>,
+    /// `ID:SECRET`.
+    pub key: Option<String>,
     pub namespace: Option<String>,
     pub group: String,
     pub data_id: String,

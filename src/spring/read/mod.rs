@@ -25,4 +25,5 @@ pub use key::letters;
 pub use load::load;
 pub use location::Location;
 pub use properties::{Properties, PropertyId};
+pub use remote::nacos_servers;
 pub use scope::{Found, Scope, parse_duration};

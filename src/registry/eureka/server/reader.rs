@@ -17,7 +17,7 @@ pub struct Changes {
 impl EmbeddedRegistry {
     /// There can be only one.
     pub fn changes(&self) -> Changes {
-        Changes { registry: self.clone(), table: Table::new(true), seen: 0 }
+        Changes { registry: self.clone(), table: Table::new(true, Vec::new()), seen: 0 }
     }
 }
 

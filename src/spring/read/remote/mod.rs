@@ -6,6 +6,7 @@ mod consul;
 mod nacos;
 
 pub use client::{Client, Plan, Planned};
+pub use nacos::nacos_servers;
 
 use super::location::Kind;
 

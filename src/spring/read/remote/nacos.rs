@@ -2,6 +2,7 @@
 
 use super::client::{Client, Plan, Planned, is_off, text, text_or};
 use crate::{
+    model::Address,
     net::WebUrl,
     spring::{
         own::on_this_host,
@@ -44,6 +45,26 @@ pub fn plan(client: &Client<'_>) -> Plan {
     }
 }
 
+/// The addresses in `server-addr`. To Nacos's client, even a URL without a port has the usual one.
+pub fn nacos_servers(text: &str) -> Vec<String> {
+    let with_port = |address: &str| {
+        let start = address.find("://").map_or(0, |at| at + "://".len());
+        let (origin, path) =
+            address.split_at(address[start..].find('/').map_or(address.len(), |at| start + at));
+        let host = origin[start..].rsplit('@').next().unwrap_or_default();
+        match Address::split(host) {
+            (_, None) if start > 0 => format!("{origin}:{USUAL_PORT}{path}"),
+            _ => address.into(),
+        }
+    };
+    on_this_host(text)
+        .split([',', ';'])
+        .map(str::trim)
+        .filter(|one| !one.is_empty())
+        .map(with_port)
+        .collect()
+}
+
 fn requests(client: &Client<'_>, keys: &Scope<'_>) -> Result<Vec<Planned>, String> {
     // A flag beats the keys that are shared with discovery, as it does there.
     let shared = |key, flags: &[&str]| {
@@ -51,18 +72,20 @@ fn requests(client: &Client<'_>, keys: &Scope<'_>) -> Result<Vec<Planned>, Strin
         text(keys, key)
             .or_else(|| text(&client.root.at("spring.cloud.nacos"), key).filter(|_| is_open))
     };
-    let addresses = on_this_host(&shared("server-addr", &["nacos"]).unwrap_or_default());
+    let addresses = nacos_servers(&shared("server-addr", &["nacos"]).unwrap_or_default());
     let context = text(keys, "context-path");
     let server = |address: &str| {
         let url = WebUrl::of_server(address, USUAL_PORT)?;
         let path = context.as_ref().map(|path| format!("/{}", path.trim_matches('/')));
         Ok(WebUrl { path: path.unwrap_or(url.path), ..url })
     };
-    let servers = addresses.split([',', ';']).filter(|address| !address.trim().is_empty());
-    let servers = servers.map(server).collect::<Result<Vec<_>, String>>()?;
+    let servers = addresses.iter().map(|one| server(one)).collect::<Result<Vec<_>, String>>()?;
     let [user, password] =
         ["username", "password"].map(|key| shared(key, &["nacos_auth", "nacos_auth_file"]));
     let login = user.zip(password).map(|(user, password)| format!("{user}:{password}"));
+    let [id, secret] = ["access-key", "secret-key"]
+        .map(|key| shared(key, &["nacos_access_key", "nacos_access_key_file"]));
+    let key = id.zip(secret).map(|(id, secret)| format!("{id}:{secret}"));
     // With Spring's own files, the flag is only discovery's.
     let namespace = text(keys, "namespace").or((!client.is_from_flag).then(String::new));
 
@@ -71,7 +94,8 @@ fn requests(client: &Client<'_>, keys: &Scope<'_>) -> Result<Vec<Planned>, Strin
         let format = own.or(Format::of(&extension)).filter(|_| !data_id.ends_with(".xml"));
         let format = format.ok_or("only YAML, JSON and properties are read from Nacos")?;
         let (servers, login, namespace) = (servers.clone(), login.clone(), namespace.clone());
-        let request = NacosRequest { servers, login, namespace, group, data_id, format };
+        let request =
+            NacosRequest { servers, login, key: key.clone(), namespace, group, data_id, format };
         Ok(Planned { request: Request::Nacos(request), is_watched, is_profile_specific: false })
     };
     items(client, keys).into_iter().map(plan).collect()

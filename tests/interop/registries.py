@@ -127,9 +127,8 @@ class Nacos(Registry):
     def run_java(self, jar, home):
         auth = {"enabled": "true", "system.type": "nacos", "caching.enabled": "false"}
         auth |= {"server.identity.key": "k", "server.identity.value": "v"}
-        for start in ["plugin.nacos", "default"]:
-            auth[f"{start}.token.secret.key"] = "QUJD" * 16
-            auth[f"{start}.token.expire.seconds"] = self.token_seconds
+        auth["plugin.nacos.token.secret.key"] = "QUJD" * 16
+        auth["plugin.nacos.token.expire.seconds"] = self.token_seconds
         settings = {f"nacos.core.auth.{key}": value for key, value in auth.items()}
         settings |= {"nacos.standalone": "true", "nacos.home": home, "server.port": self.port}
         settings |= {"nacos.server.main.port": self.port, "nacos.deployment.type": "server"}
@@ -157,12 +156,7 @@ class Nacos(Registry):
 
         def takes_password():
             with suppress(OSError):
-                if http(f"{admin}?password={SECRET}", "POST")[0] == 200:
-                    return True
-                # Before 2.4, the first user comes with a password.
-                change = {"username": "nacos", "newPassword": SECRET}
-                token = self.token("nacos")
-                return token and self.send("PUT", "v1/auth/users", accessToken=token, **change)
+                return http(f"{admin}?password={SECRET}", "POST")[0] == 200
 
         eventually(takes_password, 90, pause=0.5)
 
@@ -172,9 +166,9 @@ class Nacos(Registry):
         query = "" if method == "POST" else f"?{text}"
         return http(url + query, method, form, None if method == "GET" else text.encode())
 
-    def token(self, password=SECRET):
+    def token(self):
         with suppress(OSError, ValueError):
-            answer = self.send("POST", "v1/auth/login", username="nacos", password=password)
+            answer = self.send("POST", "v1/auth/login", username="nacos", password=SECRET)
             return json.loads(answer[1]).get("accessToken")
 
     def instance(self, method, name, address, path="", **fields):

@@ -3,7 +3,7 @@
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
-use http::{HeaderValue, Method, StatusCode, uri::PathAndQuery};
+use http::{Method, StatusCode, uri::PathAndQuery};
 use serde_json::{Value, json};
 use tokio::{
     sync::mpsc,
@@ -212,6 +212,9 @@ impl Requests {
         // 3.x takes the group only by itself, and some of 2.x's paths only within the name.
         let name =
             if path.starts_with("v3") { service.into() } else { format!("{group}@@{service}") };
+        // As Nacos's client sends them. 2.0 does not look for them in headers.
+        let (credentials, _) =
+            self.credentials(&self.cluster.about(service, json!({})), false).await;
         let query = url::form_urlencoded::Serializer::new(String::new())
             .extend_pairs([
                 ("namespaceId", namespace),
@@ -219,16 +222,10 @@ impl Requests {
                 ("serviceName", &name),
             ])
             .extend_pairs(terms)
+            .extend_pairs(credentials)
             .finish();
         let url = api_url(&self.server, &format!("{path}?{query}"));
-        let mut fetch = Fetch { method, ..Fetch::get(&url, ANSWER_TIME, MAX_MESSAGE_BYTES) };
-        for (name, value) in
-            self.credentials(&self.cluster.about(service, json!({})), false).await.0
-        {
-            let header =
-                name.parse::<http::HeaderName>().ok().zip(HeaderValue::try_from(value).ok());
-            fetch.headers.extend(header);
-        }
+        let fetch = Fetch { method, ..Fetch::get(&url, ANSWER_TIME, MAX_MESSAGE_BYTES) };
         let failed = |cause: String| format!("{}: {cause}", self.server);
         let reply = fetch.send().await.map_err(|error| failed(error.to_string()))?;
         Ok((reply.status, reply.body.map_err(|error| failed(error.to_string()))?.to_vec()?))

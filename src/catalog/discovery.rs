@@ -17,16 +17,17 @@ const LONGEST_TIDY_INTERVAL: Duration = Duration::from_secs(10);
 impl Catalog {
     /// Takes what came of asking the registry itself.
     pub fn take_fetch(&self, fetched: Fetched) {
-        if !matches!(fetched, Fetched::Failed) {
+        if !fetched.is_failure() {
             *self.confirmed.lock() = Some(Instant::now());
         }
         if !matches!(fetched, Fetched::Changed(_)) && !self.snapshot().streamed {
-            self.cache.lock().set_doubt(matches!(fetched, Fetched::Failed));
+            self.cache.lock().set_doubt(fetched.is_failure());
         }
         match fetched {
             Fetched::Changed(listing) => self.change_cache(|next, cache| {
                 if !next.streamed {
                     (next.awaited.registry, next.awaited.has_registry) = (false, true);
+                    next.awaited.has_any_registry = true;
                     next.offered = Arc::clone(&listing.unread);
                     // Nothing would keep the others up to date.
                     cache.retain(|name| {
@@ -37,10 +38,17 @@ impl Catalog {
                     cache.replace(listing, Instant::now());
                 }
             }),
-            Fetched::Failed if self.snapshot().awaited.has_registry => {
-                self.update(|next, _| next.awaited.has_registry = false);
+            Fetched::Unchanged => {}
+            Fetched::Impaired | Fetched::Failed => {
+                let (now, has_any) =
+                    (self.snapshot().awaited, matches!(fetched, Fetched::Impaired));
+                if now.has_registry || now.has_any_registry != has_any {
+                    self.update(|next, _| {
+                        (next.awaited.has_registry, next.awaited.has_any_registry) =
+                            (false, has_any)
+                    });
+                }
             }
-            _ => {}
         }
     }
 

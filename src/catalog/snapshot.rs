@@ -30,6 +30,8 @@ pub struct Awaited {
     pub(super) registry: bool,
     /// There is one, and it has not failed since it last answered.
     pub(super) has_registry: bool,
+    /// The same of any among several, and not only the first.
+    pub(super) has_any_registry: bool,
     control: bool,
     /// The first connection to the control plane has neither delivered nor failed.
     pub(super) control_first_try: bool,
@@ -41,6 +43,7 @@ impl Awaited {
         Self {
             registry,
             has_registry: registry,
+            has_any_registry: registry,
             control,
             control_first_try: control,
             has_saved_rules: false,
@@ -199,7 +202,7 @@ impl Snapshot {
     /// Whether the instances of `name` are still to come, from the control plane or in its stead.
     pub(super) fn expects_instances(&self, name: &str) -> bool {
         let is_pending = self.active(name).is_some_and(|s| s.is_pending());
-        is_pending && (self.streamed || self.awaited.has_registry)
+        is_pending && (self.streamed || self.awaited.has_any_registry)
     }
 
     pub(super) fn deactivate(&mut self, name: &ServiceName) {

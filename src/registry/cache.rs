@@ -56,11 +56,12 @@ impl RegistryCache {
         self.doubted = self.directory.keys().take_while(|_| is_away).cloned().collect();
     }
 
-    /// A service that is unread keeps the instances that it has.
+    /// A service that is unread keeps the instances that it has, until a registry tells of one.
     pub fn replace(&mut self, listing: Listing, now: Instant) {
         let Listing { mut directory, accounted, unread, .. } = listing;
         for (name, cached) in Arc::clone(&self.directory).iter() {
-            if unread.contains_key(name) && !directory.contains_key(name) {
+            let has_word = || cached.iter().any(|one| accounted.contains(&one.id));
+            if unread.contains_key(name) && !directory.contains_key(name) && !has_word() {
                 directory.insert(name.clone(), Arc::clone(cached));
                 continue;
             }
@@ -249,6 +250,19 @@ mod tests {
         assert_eq!(list(&mut cache, "abc", "e", now), "abcd");
         assert_eq!(list(&mut cache, "abcde", "", now), "abcde");
         assert_eq!(list(&mut cache, "abcd", "", now), "abcd");
+    }
+
+    #[test]
+    fn an_unread_service_keeps_its_instances_but_not_one_that_cancels() {
+        let (mut cache, now) = (RegistryCache::default(), Instant::now());
+        list(&mut cache, "a", "", now);
+        let unread: Arc<_> = Arc::new([("svc".parse().unwrap(), Metadata::default())].into());
+        for (accounted, expected) in [("b", "a"), ("a", "")] {
+            let (accounted, unread) = ([accounted.into()].into(), Arc::clone(&unread));
+            cache.replace(Listing { accounted, unread, ..Listing::default() }, now);
+            assert!(!cache.expire(now + GRACE));
+            assert_eq!(ids_of(&cache), expected);
+        }
     }
 
     #[test]

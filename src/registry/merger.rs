@@ -36,6 +36,7 @@ struct FeedState {
     /// Whether its last fetch worked; `None` before its first.
     works: Option<bool>,
     unread: Arc<Offered>,
+    has_listed: bool,
     omits_disabled: bool,
     /// The instances that have gone from it, for as long as another registry lists them.
     maybe_disabled: HashMap<ServiceName, Vec<Arc<Instance>>>,
@@ -76,13 +77,16 @@ impl Merger {
             self.directories[0] = Directory::default();
             return vec![fetched];
         }
-        let is_failing = matches!(fetched, Fetched::Failed);
+        let is_failing = fetched.is_failure();
         if self.feeds[position].works.replace(!is_failing) != Some(false) && is_failing {
             self.forget_health(position);
             self.has_news |= self.feeds.iter().any(|feed| feed.works == Some(true));
         }
         if let Fetched::Changed(listing) = fetched {
-            self.note_disabled(position, &listing);
+            // What was known before its first listing may be another group's.
+            if std::mem::replace(&mut self.feeds[position].has_listed, true) {
+                self.note_disabled(position, &listing);
+            }
             self.directories[position] = listing.directory;
             self.feeds[position].unread = listing.unread;
             self.accounted.extend(listing.accounted);
@@ -129,6 +133,9 @@ impl Merger {
         let have_tried = self.feeds.iter().all(|feed| feed.works.is_some());
         let listing = (have_tried && std::mem::take(&mut self.has_news)).then(|| self.listing());
         let state = match self.feeds[0].works {
+            Some(false) if self.feeds.iter().any(|feed| feed.works == Some(true)) => {
+                Some(Fetched::Impaired)
+            }
             Some(false) => Some(Fetched::Failed),
             Some(true) if listing.is_none() => Some(Fetched::Unchanged),
             _ => None,
@@ -320,6 +327,13 @@ mod tests {
         merger.take(0, changed(Nacos, &[1]));
         merger.take(1, changed(Consul, &[1]));
         assert_eq!(up(merger.take(1, changed(Consul, &[1, 2]))), Some(vec![1, 2]));
+    }
+
+    #[test]
+    fn a_second_group_that_was_known_before_is_not_taken_for_disabled() {
+        let mut merger = merger(&[Nacos, Nacos], Combine::Union, &directory(Nacos, &[1, 2]));
+        merger.take(0, changed(Nacos, &[1]));
+        assert_eq!(up(merger.take(1, changed(Nacos, &[2]))), Some(vec![1, 2]));
     }
 
     #[test]

@@ -45,10 +45,12 @@ impl Mirror {
     /// For a new reading of the whole registry.
     pub fn start_over(&mut self) {
         self.settling = self.has_listed.then(|| Instant::now() + SETTLING);
-        self.announce();
+        self.has_news = true;
     }
 
-    pub fn announce(&mut self) {
+    /// Takes back that these have left, if that has not been told yet.
+    pub fn doubt(&mut self, ids: &[Box<str>]) {
+        ids.iter().for_each(|id| _ = self.left.remove(id));
         self.has_news = true;
     }
 

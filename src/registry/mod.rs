@@ -63,7 +63,15 @@ pub struct Versioned<T> {
 pub enum Fetched {
     Changed(Listing),
     Unchanged,
+    /// The first of several registries has failed, and another works.
+    Impaired,
     Failed,
+}
+
+impl Fetched {
+    pub fn is_failure(&self) -> bool {
+        matches!(self, Self::Impaired | Self::Failed)
+    }
 }
 
 pub trait LookUp: Send + Sync + 'static {

@@ -235,9 +235,12 @@ impl<T: Send + 'static> Subscriptions<T> {
         }
     }
 
-    /// Has the next listing go out even if no instance has changed.
-    pub fn announce(&mut self) {
-        self.mirror.announce();
+    /// Adds to the last answer about it: the instances that it has, and the ids of those that did not
+    /// leave after all. The next listing goes out even if nothing has changed.
+    pub fn amend(&mut self, service: &str, all: Vec<Arc<Instance>>, vanished: &[Box<str>]) {
+        if self.follows(service) && self.mirror.set(service, all, Missing::Left).is_ok() {
+            self.mirror.doubt(vanished);
+        }
     }
 
     /// Whether a listing should wait for more of the reads.

@@ -4,7 +4,7 @@ import base64
 
 import pytest
 from consul import Check
-from harness import answers, eventually, http, instances, self_signed, serving
+from harness import answers, eventually, free_port, http, instances, self_signed, serving
 from registries import SECRET, Consul
 
 
@@ -132,6 +132,16 @@ def test_a_few_services_of_a_large_catalog_have_a_query_each_and_the_others_none
     eventually(lambda: sum("index=" in query for query in relay.queries) == len(called) + 1)
     paths = {query.split("?")[0].removeprefix("/v1/health/service/") for query in relay.queries}
     assert paths == {"/v1/catalog/services", *called}
+
+
+def test_a_first_call_waits_for_its_instances_while_another_registry_is_away(mesh, consul):
+    consul.add_services(["svc"], mesh.app().port)
+    caller = consul.sidecar(
+        f"--eureka=http://127.0.0.1:{free_port()}/eureka", "--prefetch-services=0"
+    )
+    caller.printed("cannot fetch the registry")
+    eventually(lambda: "svc" in http(caller.url("/services", "admin-listen"))[1])
+    assert http(caller.url("/svc/")) == (200, "app /")
 
 
 def test_a_catalog_is_read_whole_through_an_agent_that_limits_its_requests(mesh):

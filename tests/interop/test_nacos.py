@@ -152,6 +152,26 @@ def test_what_is_disabled_during_a_break_gets_no_calls_after_it(mesh, nacos, has
     eventually(lambda: len(serving(caller, "svc")) == 2)
 
 
+def test_what_a_server_has_only_forgotten_during_a_break_keeps_its_calls(mesh, nacos):
+    kept, forgotten, relay = (
+        nacos.join("svc", label="a"),
+        nacos.join("svc", label="b"),
+        nacos.relay(),
+    )
+    witness, caller = nacos.join("witness"), mesh.sidecar(*relay.flags, "--fetch-interval=200ms")
+    eventually(lambda: len(serving(caller, "svc")) == 2 and serving(caller, "witness"))
+    relay.cut()
+    eventually(lambda: metric(caller, 'outrigger_registry_up{registry="nacos"}') == 0)
+    forgotten.sidecar.kill()
+    eventually(lambda: serving(kept.sidecar, "svc") == {kept.address})
+    returns, relay.is_cut = caller.count("answers again"), False
+    eventually(lambda: caller.count("answers again") > returns)
+    # Nothing counts as having left until the registry has settled, and then all at once.
+    witness.leave()
+    eventually(lambda: not serving(caller, "witness"))
+    assert set(answers(caller, "svc")) == {"a", "b"}
+
+
 def test_tls_on_the_grpc_port_goes_with_a_plain_login_only_when_that_is_asked_for(mesh, nacos):
     tls = self_signed(mesh.directory, "IP:127.0.0.1")
     relay, login = nacos.relay(tls), nacos.flags()[1]

@@ -98,8 +98,7 @@ impl Hub {
 
     pub fn take_fetch(&self, fetched: Fetched) {
         let (now, state) = (Instant::now(), &mut *self.state.lock());
-        state.failing_since =
-            matches!(fetched, Fetched::Failed).then(|| state.failing_since.unwrap_or(now));
+        state.failing_since = fetched.is_failure().then(|| state.failing_since.unwrap_or(now));
         let is_lost = state.failing_since.is_some_and(|since| now >= since + STALE_AFTER);
         if std::mem::replace(&mut state.has_lost_registry, is_lost) != is_lost {
             state.sessions.values().for_each(|session| session.wake());

@@ -34,6 +34,8 @@ pub struct Registrar {
     is_balanced: bool,
     /// As last read. The agent removes a record that fails for long, and that word with it.
     is_in_maintenance: bool,
+    /// Set from a registration until the new record has that maintenance too.
+    owes_maintenance: bool,
 }
 
 impl Registrar {
@@ -47,6 +49,7 @@ impl Registrar {
             is_registered: false,
             is_balanced: false,
             is_in_maintenance: false,
+            owes_maintenance: false,
         }
     }
 
@@ -97,8 +100,9 @@ impl Registrar {
     }
 
     async fn tell_status(&mut self) -> Result<bool, Error> {
-        if self.status == Status::OutOfService || self.is_in_maintenance {
+        if self.status == Status::OutOfService || self.owes_maintenance {
             self.set_maintenance(true).await?;
+            self.owes_maintenance = false;
         }
         self.update_check().await
     }
@@ -113,7 +117,7 @@ impl Registrar {
             self.cancel().await?;
             self.write_record().await?;
         }
-        self.is_registered = true;
+        (self.is_registered, self.owes_maintenance) = (true, self.is_in_maintenance);
         Ok(())
     }
 
@@ -225,7 +229,7 @@ impl Register for Registrar {
     }
 
     async fn lift_override(&mut self) -> Result<(), Error> {
-        self.is_in_maintenance = false;
+        (self.is_in_maintenance, self.owes_maintenance) = (false, false);
         self.set_maintenance(false).await
     }
 }

@@ -1,7 +1,7 @@
 //! Subscribing to the services of a group. Instances are pushed, but new names must be asked for.
 
 use std::{
-    collections::{BTreeMap, HashSet},
+    collections::{BTreeMap, HashMap, HashSet},
     sync::Arc,
     time::Duration,
 };
@@ -53,6 +53,8 @@ pub struct Watch {
     disabled: Disabled,
     /// The services whose disabled instances have been read since the last listing.
     with_disabled: HashSet<Arc<str>>,
+    /// The ids that each service lacked after the last break.
+    missed: HashMap<Arc<str>, Vec<Box<str>>>,
     combined: watch::Receiver<Directory>,
 }
 
@@ -119,10 +121,19 @@ impl Discover for Watch {
 
 impl Watch {
     pub fn new(cluster: Cluster, options: WatchOptions, demand: &Demand) -> Self {
-        let (services, (disabled, with_disabled)) =
+        let (services, (disabled, with_disabled, missed)) =
             (Subscriptions::new(demand), Default::default());
         let combined = demand.combined.subscribe();
-        Self { cluster, options, session: None, services, disabled, with_disabled, combined }
+        Self {
+            cluster,
+            options,
+            session: None,
+            services,
+            disabled,
+            with_disabled,
+            missed,
+            combined,
+        }
     }
 
     async fn connect(&mut self) -> Result<Session, Error> {
@@ -157,8 +168,8 @@ impl Watch {
             (service, mut all) = self.disabled.next(&requests) => {
                 let enabled = self.services.instances(&service).iter();
                 all.extend(enabled.filter(|one| one.status != Status::OutOfService).cloned());
-                self.services.set(&service, all, self.services.missing(&service));
-                self.services.announce();
+                // What the server does not hold as disabled, it may have forgotten.
+                self.services.amend(&service, all, &self.missed.remove(&service).unwrap_or_default());
                 self.with_disabled.insert(service);
             }
         }
@@ -175,6 +186,11 @@ impl Watch {
         let is_doubted = self.services.missing(service) == Missing::Vanished;
         let missing =
             if is_doubted && enabled.is_empty() { Missing::Vanished } else { Missing::Left };
+        if is_doubted {
+            let listed: HashSet<_> = enabled.iter().map(|one| &one.id).collect();
+            let missed = before.iter().map(|one| &one.id).filter(|id| !listed.contains(id));
+            self.missed.insert(Arc::clone(service), missed.cloned().collect());
+        }
         let asks = is_doubted || !self.combined.borrow().is_empty();
         let all = self.disabled.take(service, (before, enabled), asks);
         self.services.set(service, all, missing);
@@ -214,6 +230,7 @@ impl Watch {
             let names = self.names(requests).await?;
             if session.named.replace((names.len(), Instant::now())).is_none() {
                 self.services.start_over();
+                self.missed.clear();
             }
             // The servers of a cluster learn a name one after another, so it must also be empty.
             let has_instances = |name: &&Arc<str>| !self.services.instances(name).is_empty();

@@ -9,6 +9,8 @@ eureka:
   server:
     # A server skips itself among its peers, so this leaves it with none, whatever its port.
     my-url: http://localhost:1/eureka/
+    # A peer that takes longer than the stock 200 ms is sent the same change again, without end.
+    peer-node-read-timeout-ms: 30000
     # The stock 30 s would only make the tests wait.
     response-cache-update-interval-ms: 500
     # Eureka can miss a change that comes while it builds a listing. That listing then stands until

@@ -12,6 +12,8 @@ pub struct Check {
     #[serde(rename = "CheckID")]
     id: String,
     status: String,
+    /// It tells of a status that has changed and changed back, which a read may have seen halfway.
+    modify_index: u64,
     /// Empty for a node's own.
     service_name: String,
 }
@@ -23,8 +25,8 @@ pub struct Digests(HashMap<String, u64>);
 
 impl Digests {
     pub fn of(checks: &[Check]) -> Self {
-        let digest = |Check { node, id, status, .. }: &Check| {
-            xxh3_64(format!("{node} {id} {status}").as_bytes())
+        let digest = |Check { node, id, status, modify_index, .. }: &Check| {
+            xxh3_64(format!("{node} {id} {status} {modify_index}").as_bytes())
         };
         let mut nodes = HashMap::<&str, u64>::new();
         for check in checks.iter().filter(|check| check.service_name.is_empty()) {
@@ -46,5 +48,33 @@ impl Digests {
 
     pub fn differ_in_nodes(&self, other: &Self) -> bool {
         self.differ(other, "")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    /// Of two services on one node, by the index at which each check last changed.
+    fn digests([node, orders, stock]: [u64; 3]) -> Digests {
+        let check = |(service, index)| {
+            json!({"Node": "n", "CheckID": service, "ServiceName": service, "Status": "passing",
+                   "ModifyIndex": index})
+        };
+        let all = json!([("", node), ("Orders", orders), ("stock", stock)].map(check));
+        Digests::of(&serde_json::from_value::<Vec<_>>(all).unwrap())
+    }
+
+    #[test]
+    fn a_check_that_has_flapped_outdates_only_the_services_that_it_judges() {
+        let changed = |indexes| {
+            let (before, now) = (digests([1, 2, 3]), digests(indexes));
+            ["", "orders", "stock"].map(|service| now.differ(&before, service))
+        };
+        assert_eq!(changed([1, 2, 3]), [false, false, false]);
+        assert_eq!(changed([1, 5, 3]), [false, true, false]);
+        assert_eq!(changed([5, 2, 3]), [true, true, true]);
     }
 }

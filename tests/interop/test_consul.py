@@ -57,6 +57,24 @@ def test_maintenance_is_an_override_and_ending_it_undoes_a_drain(consul):
     eventually(lambda: member.standing()["held"] is None and serving(member.sidecar, "svc"))
 
 
+def test_maintenance_that_is_lifted_unseen_is_not_set_again_with_a_new_status(mesh, consul, relay):
+    app, checks = mesh.app(), consul.client.agent.checks
+    own = ["--name=svc", "--instance-id=one", f"--app-port={app.port}", "--health-url=/health"]
+    sidecar = mesh.sidecar(*relay.flags, *own, "--heartbeat-interval=1s", "--health-interval=200ms")
+    eventually(lambda: "service:one" in checks())
+    consul.client.agent.service.maintenance("one", True)
+    standing = sidecar.url("/service-registry", "admin-listen")
+    eventually(lambda: "OUT_OF_SERVICE" in http(standing)[1])
+
+    relay.refuse = lambda request: request.path.startswith("/v1/agent/checks") and 500
+    relay.queries.clear()
+    eventually(lambda: any(path.startswith("/v1/agent/checks") for path in relay.queries))
+    consul.client.agent.service.maintenance("one", False)
+    http(f"http://127.0.0.1:{app.port}/health", "POST", body=b"DOWN")
+    eventually(lambda: checks()["service:one"]["Status"] == "critical")
+    assert "_service_maintenance:one" not in checks()
+
+
 def test_a_record_that_a_newer_agent_has_lost_is_registered_again(mesh, consul, relay):
     own = ["--name=svc", "--instance-id=one", f"--app-port={mesh.app().port}"]
     mesh.sidecar(*relay.flags, *own, "--heartbeat-interval=1s")

@@ -197,12 +197,15 @@ impl<T: Send + 'static> Subscriptions<T> {
     }
 
     /// Starts the reads that are due, and waits for one to succeed, which [`Self::set`] or
-    /// [`Self::fail`] must follow. With `None`, something else has changed. It may be dropped.
+    /// [`Self::fail`] must follow. With `None`, a listing may be due. It may be dropped.
     pub async fn next<F>(&mut self, mut read: impl FnMut(&Arc<str>) -> F) -> Option<(Arc<str>, T)>
     where
         F: Future<Output = Result<T, ReadError>> + Send + 'static,
     {
         loop {
+            if self.gathers_until.is_some() && !self.is_gathering() {
+                return None;
+            }
             while let Some((_, service)) = self.next_read().filter(|(at, _)| *at <= Instant::now())
             {
                 self.change(&service, |one| (one.due, one.is_running) = (None, true));
@@ -219,9 +222,6 @@ impl<T: Send + 'static> Subscriptions<T> {
                             return Some((service, answer));
                         }
                         Err(error) => self.fail(&service, error),
-                    }
-                    if self.gathers_until.is_some() && !self.is_gathering() {
-                        return None;
                     }
                 }
                 Ok(()) = self.in_use.changed() => {

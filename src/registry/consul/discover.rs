@@ -75,17 +75,16 @@ impl Cursor {
 impl Discover for Watch {
     /// After the first time, it waits for a change.
     async fn fetch(&mut self) -> Result<Option<Listing>, Error> {
-        let (mut state, mut is_fresh) = (self.state.take().unwrap_or_default(), false);
+        let mut state = self.state.take().unwrap_or_default();
         if state.blocked_on.is_empty() {
             let query = Query { subject: Subject::Names, index: 0, is_stale: true };
             let answer = Arc::clone(&self.catalog).ask(query).await?;
             self.services.start_over();
             self.take(&mut state, Cursor::start(), answer)?;
-            is_fresh = true;
         }
-        while !is_fresh || self.services.is_gathering() {
+        self.follow(&mut state).await?;
+        while self.services.is_gathering() {
             self.follow(&mut state).await?;
-            is_fresh = true;
         }
         self.state = Some(state);
         Ok(self.services.listing())

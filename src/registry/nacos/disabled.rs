@@ -27,6 +27,14 @@ const AFTER_FAILURE: Duration = Duration::from_secs(10);
 /// Each address that was asked about, with the instance that is disabled there.
 type Found = Result<Vec<(Address, Option<Instance>)>, String>;
 
+/// What the server has told of a service.
+pub struct Answer {
+    pub service: Arc<str>,
+    pub disabled: Vec<Arc<Instance>>,
+    /// The ids that gRPC lacked after a break, the first time that it tells.
+    pub missed: Vec<Box<str>>,
+}
+
 #[derive(Default)]
 pub struct Disabled {
     services: BTreeMap<Arc<str>, Service>,
@@ -41,6 +49,7 @@ struct Service {
     /// Those that it has been seen to have, since the server wants one named.
     clusters: BTreeSet<String>,
     disabled: Vec<Arc<Instance>>,
+    missed: Vec<Box<str>>,
     /// The addresses to ask about.
     suspects: BTreeSet<Address>,
     /// Those that only other registries list. Each is asked about once.
@@ -49,12 +58,13 @@ struct Service {
 
 impl Disabled {
     /// Takes what gRPC lists of a service that had the instances `before`, and returns all that it
-    /// has. With `asks`, the server is asked what has become of the missing.
+    /// has. After a break, and beside another registry, the server is asked about the missing.
     pub fn take(
         &mut self,
         service: &Arc<str>,
         (before, mut enabled): (&[Arc<Instance>], Vec<Arc<Instance>>),
-        asks: bool,
+        is_after_break: bool,
+        is_combined: bool,
     ) -> Vec<Arc<Instance>> {
         let known = self.services.entry(Arc::clone(service)).or_default();
         for name in enabled.iter().filter_map(|one| one.details.get(record::CLUSTER)) {
@@ -66,11 +76,14 @@ impl Disabled {
         known.disabled.retain(|one| !listed.contains(&one.address));
         known.suspects.retain(|address| !listed.contains(address));
         enabled.extend(known.disabled.iter().cloned());
+        let missing = before.iter().filter(|one| !listed.contains(&one.address));
+        if is_after_break {
+            known.missed = missing.clone().map(|one| one.id.clone()).collect();
+        }
         // An answer that is on its way may be older than this.
         self.asking.take_if(|(asked, _)| asked == service);
-        let missing = before.iter().filter(|_| asks).chain(&known.disabled);
-        let missing = missing.map(|one| &one.address).filter(|address| !listed.contains(address));
-        let missing = missing.cloned().collect();
+        let missing = missing.filter(|_| is_after_break || is_combined).chain(&known.disabled);
+        let missing = missing.map(|one| one.address.clone()).collect();
         self.suspect(service, missing);
         enabled
     }
@@ -100,7 +113,7 @@ impl Disabled {
     }
 
     /// Waits until a service's have been read. It may be dropped.
-    pub async fn next(&mut self, requests: &Requests) -> (Arc<str>, Vec<Arc<Instance>>) {
+    pub async fn next(&mut self, requests: &Requests) -> Answer {
         loop {
             if let Some((service, asking)) = &mut self.asking {
                 let (found, service) = (asking.await, Arc::clone(service));
@@ -112,9 +125,10 @@ impl Disabled {
                             known.disabled.retain(|one| one.address != address);
                             known.disabled.extend(instance.map(Arc::new));
                         }
-                        let disabled = known.disabled.clone();
+                        let (disabled, missed) =
+                            (known.disabled.clone(), std::mem::take(&mut known.missed));
                         self.suspect(&service, Vec::new());
-                        return (service, disabled);
+                        return Answer { service, disabled, missed };
                     }
                     (Err(error), Some(_)) => {
                         if self.paused_until.replace(Instant::now() + AFTER_FAILURE).is_none() {

@@ -1,7 +1,7 @@
 //! Subscribing to the services of a group. Instances are pushed, but new names must be asked for.
 
 use std::{
-    collections::{BTreeMap, HashMap, HashSet},
+    collections::{BTreeMap, HashSet},
     sync::Arc,
     time::Duration,
 };
@@ -16,7 +16,7 @@ use tokio::{
 use super::{
     Cluster,
     connection::{self, Connection, Requests},
-    disabled::Disabled,
+    disabled::{Answer, Disabled},
     record,
 };
 use crate::{
@@ -53,8 +53,6 @@ pub struct Watch {
     disabled: Disabled,
     /// The services whose disabled instances have been read since the last listing.
     with_disabled: HashSet<Arc<str>>,
-    /// The ids that each service lacked after the last break.
-    missed: HashMap<Arc<str>, Vec<Box<str>>>,
     combined: watch::Receiver<Directory>,
 }
 
@@ -103,14 +101,15 @@ impl Discover for Watch {
             Some(session) => session,
             None => self.connect().await?,
         };
-        let mut is_fresh = session.named.is_none();
-        if is_fresh && let Err(error) = self.look(&mut session).await {
+        if session.named.is_none()
+            && let Err(error) = self.look(&mut session).await
+        {
             self.session = error.is_throttled.then_some(session);
             return Err(error.into());
         }
-        while !is_fresh || self.services.is_gathering() {
+        self.follow(&mut session).await?;
+        while self.services.is_gathering() {
             self.follow(&mut session).await?;
-            is_fresh = true;
         }
         self.session = Some(session);
         let complete = self.with_disabled.drain().filter(|one| !self.disabled.has_suspects(one));
@@ -121,19 +120,10 @@ impl Discover for Watch {
 
 impl Watch {
     pub fn new(cluster: Cluster, options: WatchOptions, demand: &Demand) -> Self {
-        let (services, (disabled, with_disabled, missed)) =
+        let (services, (disabled, with_disabled)) =
             (Subscriptions::new(demand), Default::default());
         let combined = demand.combined.subscribe();
-        Self {
-            cluster,
-            options,
-            session: None,
-            services,
-            disabled,
-            with_disabled,
-            missed,
-            combined,
-        }
+        Self { cluster, options, session: None, services, disabled, with_disabled, combined }
     }
 
     async fn connect(&mut self) -> Result<Session, Error> {
@@ -165,11 +155,11 @@ impl Watch {
             read = self.services.next(read) => read.iter().for_each(|(_, info)| inbox.put(info)),
             () = inbox.has_news.notified() => {}
             Ok(()) = self.combined.changed() => self.take_combined(),
-            (service, mut all) = self.disabled.next(&requests) => {
+            Answer { service, disabled: mut all, missed } = self.disabled.next(&requests) => {
                 let enabled = self.services.instances(&service).iter();
                 all.extend(enabled.filter(|one| one.status != Status::OutOfService).cloned());
                 // What the server does not hold as disabled, it may have forgotten.
-                self.services.amend(&service, all, &self.missed.remove(&service).unwrap_or_default());
+                self.services.amend(&service, all, &missed);
                 self.with_disabled.insert(service);
             }
         }
@@ -186,13 +176,8 @@ impl Watch {
         let is_doubted = self.services.missing(service) == Missing::Vanished;
         let missing =
             if is_doubted && enabled.is_empty() { Missing::Vanished } else { Missing::Left };
-        if is_doubted {
-            let listed: HashSet<_> = enabled.iter().map(|one| &one.id).collect();
-            let missed = before.iter().map(|one| &one.id).filter(|id| !listed.contains(id));
-            self.missed.insert(Arc::clone(service), missed.cloned().collect());
-        }
-        let asks = is_doubted || !self.combined.borrow().is_empty();
-        let all = self.disabled.take(service, (before, enabled), asks);
+        let is_combined = !self.combined.borrow().is_empty();
+        let all = self.disabled.take(service, (before, enabled), is_doubted, is_combined);
         self.services.set(service, all, missing);
     }
 
@@ -230,7 +215,6 @@ impl Watch {
             let names = self.names(requests).await?;
             if session.named.replace((names.len(), Instant::now())).is_none() {
                 self.services.start_over();
-                self.missed.clear();
             }
             // The servers of a cluster learn a name one after another, so it must also be empty.
             let has_instances = |name: &&Arc<str>| !self.services.instances(name).is_empty();

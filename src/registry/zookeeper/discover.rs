@@ -63,13 +63,13 @@ impl Discover for Watch {
     /// After the first time, it waits for a change.
     async fn fetch(&mut self) -> Result<Option<Listing>, Error> {
         // A watch tells nothing of what happens during a break, so after any all is read again.
-        let (mut session, mut is_fresh) = match self.session.take() {
-            Some(session) => (session, false),
-            None => (self.connect().await?, true),
+        let mut session = match self.session.take() {
+            Some(session) => session,
+            None => self.connect().await?,
         };
-        while !is_fresh || self.services.is_gathering() {
+        self.follow(&mut session).await?;
+        while self.services.is_gathering() {
             self.follow(&mut session).await?;
-            is_fresh = true;
         }
         self.session = Some(session);
         Ok(self.services.listing())

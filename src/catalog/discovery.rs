@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::{Catalog, Snapshot, service::Origin};
+use super::{Catalog, Snapshot, service::Origin, snapshot::Answering};
 use crate::{
     model::{Directory, Instances, Offered, ServiceName},
     registry::{Fetched, RegistryCache},
@@ -26,8 +26,7 @@ impl Catalog {
         match fetched {
             Fetched::Changed(listing) => self.change_cache(|next, cache| {
                 if !next.streamed {
-                    (next.awaited.registry, next.awaited.has_registry) = (false, true);
-                    next.awaited.has_any_registry = true;
+                    (next.awaited.registry, next.awaited.answering) = (false, Answering::First);
                     next.offered = Arc::clone(&listing.unread);
                     // Nothing would keep the others up to date.
                     cache.retain(|name| {
@@ -39,16 +38,14 @@ impl Catalog {
                 }
             }),
             Fetched::Unchanged => {}
-            Fetched::Impaired | Fetched::Failed => {
-                let (now, has_any) =
-                    (self.snapshot().awaited, matches!(fetched, Fetched::Impaired));
-                if now.has_registry || now.has_any_registry != has_any {
-                    self.update(|next, _| {
-                        (next.awaited.has_registry, next.awaited.has_any_registry) =
-                            (false, has_any)
-                    });
-                }
-            }
+            Fetched::Impaired => self.set_answering(Answering::Another),
+            Fetched::Failed => self.set_answering(Answering::None),
+        }
+    }
+
+    fn set_answering(&self, answering: Answering) {
+        if self.snapshot().awaited.answering != answering {
+            self.update(|next, _| next.awaited.answering = answering);
         }
     }
 

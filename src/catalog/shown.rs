@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use tokio::time::{timeout, timeout_at};
 
-use super::{Catalog, Snapshot};
+use super::{Catalog, Snapshot, snapshot::Answering};
 use crate::model::{Instances, Metadata, ServiceName, common_metadata};
 
 /// Each of the two waits for a listing. Together they are less than the 5 s of Eureka's clients.
@@ -34,7 +34,7 @@ impl Catalog {
     /// Whether it has a source of instances, which does not answer.
     pub fn is_cut_off(&self) -> bool {
         let (has_source, snapshot) = (self.confirmed.lock().is_some(), self.snapshot());
-        let polls = snapshot.awaited.has_registry && !snapshot.awaited.registry;
+        let polls = snapshot.awaited.answering == Answering::First && !snapshot.awaited.registry;
         has_source && !snapshot.streamed && !polls
     }
 
@@ -42,7 +42,8 @@ impl Catalog {
     pub async fn until_listable(&self) {
         let has_heard = self.until(|next| {
             let awaited = next.awaited;
-            !(awaited.control_first_try || (awaited.registry && awaited.has_registry))
+            let is_asking = awaited.registry && awaited.answering == Answering::First;
+            !(awaited.control_first_try || is_asking)
         });
         let _ =
             timeout_at(self.started_up.min(Instant::now() + LISTING_WAIT).into(), has_heard).await;

@@ -24,14 +24,20 @@ const MAX_DEPARTED: usize = 1024;
 const MAX_EXTERNAL: usize = 1024;
 const MAX_SUGGESTIONS_TRIED: usize = 256;
 
+/// The best of the registries that have not failed since they last answered.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(super) enum Answering {
+    First,
+    Another,
+    #[default]
+    None,
+}
+
 /// The sources that have not been heard from since start.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Awaited {
     pub(super) registry: bool,
-    /// There is one, and it has not failed since it last answered.
-    pub(super) has_registry: bool,
-    /// The same of any among several, and not only the first.
-    pub(super) has_any_registry: bool,
+    pub(super) answering: Answering,
     control: bool,
     /// The first connection to the control plane has neither delivered nor failed.
     pub(super) control_first_try: bool,
@@ -42,8 +48,7 @@ impl Awaited {
     pub fn new(registry: bool, control: bool) -> Self {
         Self {
             registry,
-            has_registry: registry,
-            has_any_registry: registry,
+            answering: if registry { Answering::First } else { Answering::None },
             control,
             control_first_try: control,
             has_saved_rules: false,
@@ -202,7 +207,7 @@ impl Snapshot {
     /// Whether the instances of `name` are still to come, from the control plane or in its stead.
     pub(super) fn expects_instances(&self, name: &str) -> bool {
         let is_pending = self.active(name).is_some_and(|s| s.is_pending());
-        is_pending && (self.streamed || self.awaited.has_any_registry)
+        is_pending && (self.streamed || self.awaited.answering != Answering::None)
     }
 
     pub(super) fn deactivate(&mut self, name: &ServiceName) {

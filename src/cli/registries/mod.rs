@@ -175,18 +175,20 @@ impl RegistryFlags {
         if nacos.servers.is_empty() {
             nacos.servers.push(on_this_host(registry::nacos::USUAL_PORT)?);
         }
-        let usual = registry::consul::Agent {
-            url: on_this_host(registry::consul::USUAL_PORT)?,
-            token: self.consul.token()?,
+        let consul = match self.consul.agent(&files)? {
+            Some(agent) => agent,
+            None => registry::consul::Agent {
+                url: on_this_host(registry::consul::USUAL_PORT)?,
+                token: self.consul.token()?,
+            },
         };
-        Ok(Defaults {
-            nacos,
-            nacos_namespace: self.nacos.nacos_namespace.clone(),
-            consul: self.consul.agent(&files)?.unwrap_or(usual),
+        let consul_trust = match &consul.url.dial.tls {
+            Some(tls) => tls.trust.clone(),
             // Consul's variables may be meant for another program on this host.
-            consul_trust: consul::consul_trust(&files).unwrap_or_else(|_| trust.clone()),
-            trust,
-        })
+            None => consul::consul_trust(&files).unwrap_or_else(|_| trust.clone()),
+        };
+        let nacos_namespace = self.nacos.nacos_namespace.clone();
+        Ok(Defaults { nacos, nacos_namespace, consul, consul_trust, trust })
     }
 }
 

@@ -53,50 +53,31 @@ impl Leases {
         let mut leases = Self::default();
         let Registries { eureka, nacos, consul, zookeeper } = registries;
         let (record, tags) = (&settings.nacos_record, &settings.consul_record.consul_tags);
-        let nacos = nacos.map(|cluster| {
-            let name = record.nacos_cluster.clone().or(settings.zone.clone());
-            nacos::Registrar::new(
-                cluster,
-                &app.as_in(BackEnd::Nacos),
-                name,
-                !record.nacos_persistent,
-            )
+        let name = record.nacos_cluster.clone().or(settings.zone.clone());
+        leases.add(BackEnd::Eureka, app, app_status, |app| {
+            Some(eureka::Registrar::new(eureka?, app, base))
         });
-        leases.add(
-            BackEnd::Eureka,
-            eureka.map(|cluster| eureka::Registrar::new(cluster, app, base)),
-            app,
-            app_status,
-        );
-        leases.add(BackEnd::Nacos, nacos, app, app_status);
-        leases.add(
-            BackEnd::Consul,
-            consul.map(|agent| {
-                consul::Registrar::new(agent, &app.as_in(BackEnd::Consul), tags.clone())
-            }),
-            app,
-            app_status,
-        );
-        leases.add(
-            BackEnd::ZooKeeper,
-            zookeeper.map(|ensemble| {
-                zookeeper::Registrar::new(ensemble, &app.as_in(BackEnd::ZooKeeper))
-            }),
-            app,
-            app_status,
-        );
+        leases.add(BackEnd::Nacos, app, app_status, |app| {
+            Some(nacos::Registrar::new(nacos?, app, name, !record.nacos_persistent))
+        });
+        leases.add(BackEnd::Consul, app, app_status, |app| {
+            Some(consul::Registrar::new(consul?, app, tags.clone()))
+        });
+        leases.add(BackEnd::ZooKeeper, app, app_status, |app| {
+            Some(zookeeper::Registrar::new(zookeeper?, app))
+        });
         leases
     }
 
-    fn add(
+    fn add<R: Register>(
         &mut self,
         back_end: BackEnd,
-        registrar: Option<impl Register>,
         app: &Registration,
         app_status: &AppStatus,
+        registrar: impl FnOnce(&Registration) -> Option<R>,
     ) {
         let place = app_status.facts().places.iter().position(|place| place.back_end == back_end);
-        if let Some((registrar, place)) = registrar.zip(place) {
+        if let Some((registrar, place)) = registrar(&app.as_in(back_end)).zip(place) {
             self.tasks.spawn(lifecycle::stay_registered(
                 registrar,
                 place,

@@ -8,6 +8,9 @@ import org.springframework.boot.autoconfigure.SpringBootApplication;
 public class Gateway {
   /** Starts it. */
   public static void main(String[] args) {
+    // When a caller hangs up as soon as it has its answer, Gateway may close a pooled connection
+    // that the next call has already taken. That call gets a 500, with or without a sidecar.
+    System.setProperty("spring.cloud.gateway.server.webflux.httpclient.pool.type", "DISABLED");
     SpringApplication.run(Gateway.class, args);
   }
 }

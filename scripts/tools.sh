@@ -42,6 +42,8 @@ build_spring() {
   local train
   need_debian javac:default-jdk-headless mvn:maven
   for train in "$@"; do
-    mvn --quiet --batch-mode --file tests/interop/spring --activate-profiles "$train" package
+    # A short build is over before the optimising compiler pays.
+    MAVEN_OPTS="${MAVEN_OPTS:-} -XX:TieredStopAtLevel=1 -XX:+UseSerialGC" \
+      mvn --quiet --batch-mode --file tests/interop/spring --activate-profiles "$train" package
   done
 }

@@ -1,5 +1,6 @@
 """Processes and conditions for the interop tests."""
 
+import itertools
 import json
 import os
 import random
@@ -21,10 +22,14 @@ from pathlib import Path
 PATIENCE = 60
 JVM_PATIENCE = 240
 TRAINS = ["2025.0", "2026.0"]
-# Which of pytest's two processes this is.
+# Which of pytest's processes this is.
 WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
 HELD_PORTS = []
-JAVA = ["java", "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC"]
+LASTING_PORTS = itertools.count(random.randrange(500))
+# Most of the suite's work is JVMs that start, and these options spare them some.
+JAVA = ["java", "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "-XX:MetaspaceSize=256m"]
+JAVA += ["-XX:+UnlockDiagnosticVMOptions", "-XX:-BytecodeVerificationRemote"]
+JAVA += ["-Dspring.backgroundpreinitializer.ignore=true"]
 QUICK = ["--fetch-interval=200ms", "--health-interval=200ms", "--heartbeat-interval=5s"]
 PLAIN = ["--inbound-plain", "--inbound-listen=127.0.0.1:0"]
 
@@ -67,9 +72,10 @@ def lasting_port(*offsets):
     """For a server that restarts, or needs ports at `offsets` from its first too.
 
     The system would lend one of its own choosing to any connection while the server is down.
+    These come in turn, from a range of the worker's own that has room for -1000, 1000 and 1001.
     """
     while True:
-        port = random.randrange(17000, 23000) + 8002 * (WORKER % 2)
+        port = 17000 + 3000 * (WORKER % 5) + 2 * (next(LASTING_PORTS) % 500)
         with suppress(OSError):
             for offset in [0, *offsets]:
                 socket.create_server(("127.0.0.1", port + offset)).close()
@@ -104,7 +110,7 @@ class Process:
         self.lines, self.group = [], group
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
         words = [str(word) for word in command]
-        self.popen = subprocess.Popen(words, text=True, start_new_session=group, **pipes)
+        self.popen = subprocess.Popen(words, text=True, process_group=0 if group else None, **pipes)
         threading.Thread(target=self._read, daemon=True).start()
 
     def _read(self):

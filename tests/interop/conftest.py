@@ -97,7 +97,8 @@ def eureka(mesh, eureka_servers, train):
     def cancel_all():
         apps = json.loads(http(f"{eureka}/apps/")[1])["applications"]["application"]
         for one in [instance for app in apps for instance in app["instance"]]:
-            http(f"{eureka}/apps/{one['app']}/{one['instanceId']}", "DELETE")
+            # A record without an id is known by its host.
+            http(f"{eureka}/apps/{one['app']}/{one.get('instanceId', one['hostName'])}", "DELETE")
         return apps
 
     eventually(lambda: not cancel_all(), pause=0.2)

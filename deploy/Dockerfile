@@ -1,16 +1,19 @@
 # From the repository's root:
 #   docker build -f deploy/Dockerfile -t outrigger:0.1.0 .
 #   docker build -f deploy/Dockerfile -t outrigger:0.1.0-capture --target capture .
+# deploy/images builds the same two without a container engine.
 
 FROM rust:1.95-bookworm AS build
+RUN apt-get update && apt-get install -y --no-install-recommends iptables tzdata
 WORKDIR /source
 COPY . .
-RUN cargo build --release --locked && deploy/root.sh target/release/outrigger /image
+RUN cargo build --release --locked \
+  && deploy/root.sh target/release/outrigger /image \
+  && deploy/root.sh target/release/outrigger /capture capture
 
 # For the init container that sets up capture, and for nothing else.
-FROM debian:bookworm-slim AS capture
-RUN apt-get update && apt-get install -y --no-install-recommends iptables && rm -rf /var/lib/apt/lists
-COPY --from=build /image/usr/local/bin/outrigger /usr/local/bin/outrigger
+FROM scratch AS capture
+COPY --from=build /capture /
 ENTRYPOINT ["/usr/local/bin/outrigger"]
 
 FROM scratch

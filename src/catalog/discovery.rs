@@ -8,7 +8,7 @@ use std::{
 
 use super::{Catalog, Snapshot, service::Origin, snapshot::Answering};
 use crate::{
-    model::{Directory, Instances, Offered, ServiceName},
+    model::{ClusterServices, Directory, Instances, Offered, ServiceName},
     registry::{Fetched, RegistryCache},
 };
 
@@ -28,6 +28,9 @@ impl Catalog {
                 if !next.streamed {
                     (next.awaited.registry, next.awaited.answering) = (false, Answering::First);
                     next.offered = Arc::clone(&listing.unread);
+                    if let Some(services) = &listing.cluster_services {
+                        next.cluster_services = Arc::clone(services);
+                    }
                     // Nothing would keep the others up to date.
                     cache.retain(|name| {
                         !next.offered.contains_key(name)
@@ -51,8 +54,9 @@ impl Catalog {
 
     /// Takes the names that the control plane offers. From then on it supplies the instances, of
     /// the services in [`Snapshot::interests`] only.
-    pub fn set_offered(&self, names: Arc<Offered>) {
+    pub fn set_offered(&self, names: Arc<Offered>, cluster_services: Arc<ClusterServices>) {
         self.change_cache(|next, cache| {
+            next.cluster_services = cluster_services;
             (next.streamed, next.awaited.registry, next.offered) = (true, false, names);
             cache.retain(|name| next.active(name.as_str()).is_some());
         });

@@ -198,6 +198,21 @@ impl Service {
             && *origin != Origin::Pending
     }
 
+    /// For a call that is for one instance, whatever its lane and the routes say.
+    pub fn resolve_to(&self, address: &Address, facts: &Facts<'_>) -> Resolved {
+        let (policy, subset) = (&self.spec.policy, &Metadata::default());
+        let instance = self.spec.instances.iter().find(|one| one.is_at(address));
+        let lane = instance.and_then(|one| one.lane());
+        let target = match self.spec.blocked {
+            true => Arc::clone(self.whole()),
+            false => {
+                let plan = Plan { policy, own: OwnState::default(), subset };
+                self.pinned(&plan, &address.to_string(), lane.as_ref())
+            }
+        };
+        Resolved { target, lane: facts.lane(), cookie: None, route: None, left_lane: false }
+    }
+
     fn choose_unrouted(
         &self,
         alias: Option<&Aliased>,

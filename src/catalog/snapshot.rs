@@ -14,7 +14,9 @@ use super::{
 };
 use crate::{
     document,
-    model::{Address, Directory, Instance, Instances, Metadata, Offered, ServiceName},
+    model::{
+        Address, ClusterServices, Directory, Instance, Instances, Metadata, Offered, ServiceName,
+    },
     rules::Rules,
 };
 
@@ -87,6 +89,7 @@ pub struct Snapshot {
     /// Whether there is a control plane whose rules have never come.
     pub lacks_rules: bool,
     pub directory: Arc<Directory>,
+    pub cluster_services: Arc<ClusterServices>,
     /// The names that also come with `:port`.
     with_ports: Arc<HashSet<Box<str>>>,
     active: HashMap<ServiceName, Arc<Service>>,
@@ -107,6 +110,7 @@ impl Snapshot {
             registered: None,
             lacks_rules: awaited.control,
             directory: Arc::default(),
+            cluster_services: Arc::default(),
             with_ports: Arc::default(),
             active: HashMap::default(),
             external: HashMap::default(),

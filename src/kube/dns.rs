@@ -88,10 +88,22 @@ impl Responder {
             .and_then(|answer| Message::from_vec(answer).ok())
             .map(|a| a.metadata.response_code);
         match answer {
-            _ if is_service && code == Some(ResponseCode::NXDomain) => self.virtual_ip(query, name),
+            _ if is_service
+                && code == Some(ResponseCode::NXDomain)
+                && !self.is_found(name).await =>
+            {
+                self.virtual_ip(query, name)
+            }
             Some(answer) => Some(answer),
             None => reply(query, ResponseCode::ServFail).to_vec().ok(),
         }
+    }
+
+    /// Whether a pod's resolver would go on to find the name in a search domain, as it finds
+    /// `orders.shop` under `svc.cluster.local`.
+    async fn is_found(&self, name: &str) -> bool {
+        self.catalog.local().namespace.is_some()
+            && timeout(ANSWER_TIME, net::resolve(name)).await.is_ok_and(|found| found.is_ok())
     }
 
     fn virtual_ip(&self, query: Message, name: &str) -> Option<Vec<u8>> {

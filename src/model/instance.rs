@@ -140,6 +140,8 @@ impl Instance {
     pub const INBOUND_PLAIN: &str = "outrigger.inbound.plain";
     /// Metadata: the port of its sidecar's `/metrics`.
     pub const METRICS_PORT: &str = "outrigger.metrics.port";
+    /// Metadata: the Kubernetes namespace of its pod.
+    pub const NAMESPACE: &str = "outrigger.namespace";
     /// Metadata: where Spring's actuator is.
     pub const MANAGEMENT_PORT: &str = "management.port";
     /// Metadata: where gRPC is served, as Spring's gRPC starter writes it now, and as it used to.

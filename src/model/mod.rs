@@ -2,6 +2,7 @@
 
 mod address;
 mod back_end;
+mod cluster_service;
 mod common;
 mod instance;
 mod lane;
@@ -13,6 +14,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 pub use address::Address;
 pub use back_end::BackEnd;
+pub use cluster_service::{ClusterService, ClusterServices};
 pub use common::common_metadata;
 pub use instance::{Directory, Instance, Instances, Metadata, Offered, Stamped, Status};
 pub use lane::Lane;

@@ -26,5 +26,8 @@ pub use resolve::{
     Records, Srv, address_records, configure_dns, dns_servers, resolve, service_records,
     source_toward, text_records,
 };
-pub use serve::{Peer, Server, accept, descriptor_limit, serve, serve_few};
+pub use serve::{
+    Peer, Server, TLS_HANDSHAKE, accept, descriptor_limit, serve, serve_few,
+    serve_with_optional_tls,
+};
 pub use web_url::{WebUrl, basic_authorization};

@@ -18,6 +18,8 @@ use tokio::{
 use tokio_rustls::TlsAcceptor;
 use tower::Layer;
 
+/// The type of the record with which TLS begins.
+pub const TLS_HANDSHAKE: u8 = 22;
 /// The pause after a failed accept, which usually means that no descriptor is left.
 const PAUSE: Duration = Duration::from_millis(50);
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
@@ -63,7 +65,16 @@ pub fn serve(
     routes: Router,
     tls: Option<Arc<rustls::ServerConfig>>,
 ) -> io::Result<()> {
-    Server::new(descriptor_limit() * 7 / 8, routes, tls).listen(listener)
+    Server::for_many(routes, tls).listen(listener)
+}
+
+/// The same, but a connection that does not begin with TLS is served without.
+pub fn serve_with_optional_tls(
+    listener: std::net::TcpListener,
+    routes: Router,
+    tls: Option<Arc<rustls::ServerConfig>>,
+) -> io::Result<()> {
+    Server { takes_plain: true, ..Server::for_many(routes, tls) }.listen(listener)
 }
 
 pub fn serve_few(listener: std::net::TcpListener, routes: Router) -> io::Result<()> {
@@ -74,6 +85,7 @@ pub fn serve_few(listener: std::net::TcpListener, routes: Router) -> io::Result<
 pub struct Server {
     routes: Router,
     tls: Option<TlsAcceptor>,
+    takes_plain: bool,
     limit: usize,
     places: Arc<Semaphore>,
     runtime: Handle,
@@ -82,7 +94,11 @@ pub struct Server {
 impl Server {
     fn new(limit: usize, routes: Router, tls: Option<Arc<rustls::ServerConfig>>) -> Self {
         let (tls, places) = (tls.map(TlsAcceptor::from), Semaphore::new(limit).into());
-        Self { routes, tls, limit, places, runtime: Handle::current() }
+        Self { routes, tls, takes_plain: false, limit, places, runtime: Handle::current() }
+    }
+
+    fn for_many(routes: Router, tls: Option<Arc<rustls::ServerConfig>>) -> Self {
+        Self::new(descriptor_limit() * 7 / 8, routes, tls)
     }
 
     /// For a port beside the proxy's, which needs the descriptors more.
@@ -109,10 +125,18 @@ impl Server {
             }
             return;
         };
-        let (routes, tls) = (self.routes.clone(), self.tls.clone());
+        let (routes, mut tls, takes_plain) =
+            (self.routes.clone(), self.tls.clone(), self.takes_plain);
         self.runtime.spawn(async move {
             let _place = place;
             let Ok(stream) = TcpStream::from_std(stream) else { return };
+            if takes_plain {
+                let mut first = [0];
+                let Ok(Ok(1)) = timeout(HANDSHAKE_TIME, stream.peek(&mut first)).await else {
+                    return;
+                };
+                tls.take_if(|_| first != [TLS_HANDSHAKE]);
+            }
             let Some(tls) = tls else {
                 if timeout(IDLE_TIME, stream.readable()).await.is_ok() {
                     converse(stream, peer, routes).await;

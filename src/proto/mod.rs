@@ -2,6 +2,7 @@
 
 #![allow(clippy::large_enum_variant)]
 
+mod cluster_service;
 mod instance;
 
 tonic::include_proto!("outrigger.v1");

@@ -12,7 +12,9 @@ use super::{
     Demand, Fetched, Listing,
     combine::{Combine, Hosts, Places},
 };
-use crate::model::{BackEnd, Directory, Instance, Instances, Offered, ServiceName, Status};
+use crate::model::{
+    BackEnd, ClusterServices, Directory, Instance, Instances, Offered, ServiceName, Status,
+};
 
 /// How long a service that one registry has given waits for the others that list it.
 const FOR_THE_REST: Duration = Duration::from_secs(1);
@@ -26,8 +28,9 @@ pub struct Merger {
     hosts: Hosts,
     /// The services that only some registries have given, and until when each is held back.
     partial: HashMap<ServiceName, Instant>,
-    /// Kept until a listing goes out.
+    /// These two are kept until a listing goes out.
     accounted: HashSet<Box<str>>,
+    cluster_services: Option<Arc<ClusterServices>>,
     has_news: bool,
 }
 
@@ -66,9 +69,19 @@ impl Merger {
             omits_disabled: *back_end == BackEnd::Nacos,
             ..FeedState::default()
         };
-        let (feeds, (hosts, partial, accounted)) =
+        let (feeds, (hosts, partial, accounted, cluster_services)) =
             (own.iter().map(feed).collect(), Default::default());
-        Self { combine, demand, directories, feeds, hosts, partial, accounted, has_news: false }
+        Self {
+            combine,
+            demand,
+            directories,
+            feeds,
+            hosts,
+            partial,
+            accounted,
+            cluster_services,
+            has_news: false,
+        }
     }
 
     /// The whole counts as failing while the first does.
@@ -90,6 +103,7 @@ impl Merger {
             self.directories[position] = listing.directory;
             self.feeds[position].unread = listing.unread;
             self.accounted.extend(listing.accounted);
+            self.cluster_services = listing.cluster_services.or(self.cluster_services.take());
             self.has_news = true;
         }
         self.deliveries()
@@ -160,7 +174,8 @@ impl Merger {
             Arc::make_mut(&mut all).extend(Offered::clone(&more));
             all
         });
-        Listing { directory, accounted, unread: unread.unwrap_or_default(), ..Listing::default() }
+        let (unread, cluster_services) = (unread.unwrap_or_default(), self.cluster_services.take());
+        Listing { directory, accounted, unread, cluster_services, ..Listing::default() }
     }
 
     /// Has the rest of such a service read, so that no call meets half of it.

@@ -25,7 +25,10 @@ pub use feeds::{Feed, Feeds};
 
 use crate::{
     backoff::Backoff,
-    model::{Address, BackEnd, Directory, Instance, Metadata, Offered, ServiceName, Status},
+    model::{
+        Address, BackEnd, ClusterServices, Directory, Instance, Metadata, Offered, ServiceName,
+        Status,
+    },
 };
 
 const MAX_INSTANCES: usize = 200_000;
@@ -51,6 +54,8 @@ pub struct Listing {
     /// From Nacos, which otherwise leaves them out: the services whose disabled instances have just
     /// been read too.
     pub with_disabled: HashSet<ServiceName>,
+    /// From Kubernetes.
+    pub cluster_services: Option<Arc<ClusterServices>>,
 }
 
 /// What a registry keeps for its clients' configuration, and the version to watch it from.

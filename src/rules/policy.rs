@@ -43,6 +43,8 @@ pub struct Policy {
     pub tls: Tls,
     pub mtls: Mtls,
     pub access: Access,
+    /// Whether a user has turned `preserve_host` off, which then holds for captured calls too.
+    pub rewrites_host: bool,
     pub preserve_header_case: bool,
     pub opaque_tunnels: bool,
     pub buffer_body_bytes: usize,
@@ -164,6 +166,7 @@ impl Policy {
             tls: section("tls", &from.tls, |tls| Tls::compile(tls, ca_files))?,
             mtls: section("mtls", &from.mtls, Mtls::compile)?,
             access: Access::compile(from, given)?,
+            rewrites_host: given.preserve_host == Some(false),
             preserve_header_case: from.preserve_header_case(),
             opaque_tunnels: from.opaque_tunnels(),
             buffer_body_bytes: check::within(

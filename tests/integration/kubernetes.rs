@@ -201,3 +201,30 @@ async fn a_port_named_for_mutual_tls_is_advertised_and_never_called() {
     assert_eq!(answering(&sidecar, "/orders/").await, "ok");
     assert_eq!(sidecar.admin("/hosts/orders").await[0]["metadata"]["outrigger.mtls.port"], "15006");
 }
+
+#[tokio::test]
+async fn a_pod_that_is_not_ready_gets_calls_where_its_service_publishes_it() {
+    let (cluster, app) = (Cluster::start().await, App::named("early").await);
+    for (service, ready) in [("published", true), ("plain", false)] {
+        let conditions = json!({"ready": ready, "serving": false, "terminating": false});
+        cluster.put(when(slice(service, service, app.address), conditions));
+    }
+    let sidecar = sidecar(&cluster, "").await;
+    assert_eq!(answering(&sidecar, "/published/").await, "early");
+    assert_eq!(sidecar.admin("/services/plain").await["instances"][0]["status"], "DOWN");
+    assert!(sidecar.logged("needs list and watch on services"));
+}
+
+#[tokio::test]
+async fn a_slice_that_lacks_the_main_port_lends_it_no_other() {
+    let (cluster, web, admin) =
+        (Cluster::start().await, App::named("web").await, App::named("admin").await);
+    for (pod, name, app) in [("a", "http", &web), ("b", "admin", &admin)] {
+        let mut own = slice("orders", pod, app.address);
+        own["ports"][0]["name"] = name.into();
+        cluster.put(own);
+    }
+    let sidecar = sidecar(&cluster, "").await;
+    assert_eq!(answering(&sidecar, "/orders/").await, "web");
+    assert_eq!(answering(&sidecar, "/orders:admin/").await, "admin");
+}

@@ -16,6 +16,8 @@ from harness import Process, eventually
 from manifests import inject
 
 PROGRAM = "/usr/local/bin/outrigger"
+IMAGE_USER = 15001
+AS_SIDECAR = ["setpriv", f"--reuid={IMAGE_USER}", f"--regid={IMAGE_USER}", "--clear-groups"]
 DNS = "10.9.0.1"
 CAPABILITIES = {"NET_ADMIN": "+net_admin", "NET_RAW": "+net_raw"}
 
@@ -25,7 +27,8 @@ class Host:
 
     def __init__(self, mesh, name):
         self.mesh, resolver = mesh, mesh.directory / f"{name}-resolv.conf"
-        resolver.write_text(f"nameserver {DNS}\nsearch shop.svc.cluster.local\noptions ndots:5\n")
+        search = "shop.svc.cluster.local svc.cluster.local"
+        resolver.write_text(f"nameserver {DNS}\nsearch {search}\noptions ndots:5\n")
         script = f"""
             mount --bind {resolver} /etc/resolv.conf
             mount -t tmpfs none /usr/local/bin
@@ -145,7 +148,8 @@ class Pod:
         if not (context := container.get("securityContext")):
             return [*environment, f"PATH={os.environ['PATH']}", *words]
         added = [CAPABILITIES[name] for name in context["capabilities"].get("add", [])]
-        user = [f"--reuid={context['runAsUser']}", f"--regid={context['runAsGroup']}"]
+        ids = {"runAsUser": IMAGE_USER, "runAsGroup": IMAGE_USER} | context
+        user = [f"--reuid={ids['runAsUser']}", f"--regid={ids['runAsGroup']}"]
         limits = [
             "--clear-groups",
             "--no-new-privs",
@@ -160,6 +164,9 @@ class Pod:
             self.host.run(*self._command(container, hook["exec"]["command"]))
 
     def _passes(self, probe):
+        if "tcpSocket" in probe:
+            opening = f"exec 3</dev/tcp/{self.host.ip}/{probe['tcpSocket']['port']}"
+            return self.node.run("bash", "-c", opening, check=False).returncode == 0
         declared = [port for one in self.spec["containers"] for port in one.get("ports", [])]
         numbers = {port.get("name"): port["containerPort"] for port in declared}
         port = numbers.get(probe["httpGet"]["port"], probe["httpGet"]["port"])

@@ -122,7 +122,9 @@ impl RegistryFlags {
         }
         if others.kubernetes || !others.kubernetes_namespaces.is_empty() {
             let cluster = kubernetes::Cluster::connect(&others.kubernetes_namespaces).await?;
-            all.push(Feed::new(BackEnd::Kubernetes, BURST, move |_| cluster.watch()));
+            all.push(Feed::new(BackEnd::Kubernetes, BURST, move |_| {
+                kubernetes::Watch::of(cluster.clone())
+            }));
         }
         // DNS holds only the services that it is given for, so it displaces no default.
         let eureka =

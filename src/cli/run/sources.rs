@@ -106,6 +106,7 @@ pub fn link(
         version: env!("CARGO_PKG_VERSION").into(),
         status_port: status_port.into(),
         serves_eureka: settings.joining.eureka_listen.is_some(),
+        captures: settings.capture_listen.is_some(),
         ..Default::default()
     };
     Ok(Link {

@@ -7,7 +7,7 @@ use std::{
 
 use crate::{
     catalog::Catalog,
-    model::{Address, BackEnd, Instance, Offered, ServiceName},
+    model::{Address, BackEnd, ClusterServices, Instance, Offered, ServiceName},
     proto,
     registry::eureka,
 };
@@ -30,6 +30,7 @@ pub struct Subscriber<'a> {
     /// Set while the sidecar asks its own registry, because the control plane cannot.
     is_stale: bool,
     names: Arc<Offered>,
+    cluster_services: Arc<ClusterServices>,
     /// `None` until the snapshot has come.
     subscriptions: HashMap<ServiceName, Option<Listed>>,
 }
@@ -42,6 +43,7 @@ impl<'a> Subscriber<'a> {
             is_trusted: None,
             is_stale: false,
             names: Arc::default(),
+            cluster_services: Arc::default(),
             subscriptions: HashMap::new(),
         }
     }
@@ -67,6 +69,13 @@ impl<'a> Subscriber<'a> {
                     *known = common.pairs.into_iter().collect();
                 }
             }
+            for name in &services.removed_cluster_services {
+                Arc::make_mut(&mut self.cluster_services).remove(name.as_str());
+            }
+            for (name, service) in services.cluster_services {
+                let Ok(name) = name.parse() else { continue };
+                Arc::make_mut(&mut self.cluster_services).insert(name, Arc::new(service.into()));
+            }
             let was_stale = std::mem::replace(
                 &mut self.is_stale,
                 services.stale && !self.own.back_ends.is_empty(),
@@ -77,7 +86,8 @@ impl<'a> Subscriber<'a> {
             }
             // Stale names are better than none, but must not displace the registry's own answer.
             if !self.is_stale || self.catalog.snapshot().awaits_registry() {
-                self.catalog.set_offered(Arc::clone(&self.names));
+                self.catalog
+                    .set_offered(Arc::clone(&self.names), Arc::clone(&self.cluster_services));
             }
             if self.is_stale {
                 self.catalog.control_is_away();

@@ -10,7 +10,7 @@ use tokio::time::timeout_at;
 
 use super::{Hub, session::Session};
 use crate::{
-    model::{Instance, Offered, ServiceName},
+    model::{ClusterServices, Instance, Offered, ServiceName},
     proto::{self, control_message::Kind},
 };
 
@@ -23,8 +23,9 @@ pub struct Feed<'a> {
     hub: &'a Hub,
     session: &'a Session,
     names: Option<Arc<BTreeSet<ServiceName>>>,
-    /// Stays empty unless the sidecar wants it.
+    /// These two stay empty unless the sidecar wants them.
     metadata: Arc<Offered>,
+    cluster_services: Arc<ClusterServices>,
     stale: bool,
     rules: Option<Arc<proto::RulesUpdate>>,
     watch: proto::Watch,
@@ -32,8 +33,17 @@ pub struct Feed<'a> {
 
 impl<'a> Feed<'a> {
     pub fn new(hub: &'a Hub, session: &'a Session) -> Self {
-        let (metadata, watch) = Default::default();
-        Self { hub, session, names: None, metadata, stale: false, rules: None, watch }
+        let (metadata, cluster_services, watch) = Default::default();
+        Self {
+            hub,
+            session,
+            names: None,
+            metadata,
+            cluster_services,
+            stale: false,
+            rules: None,
+            watch,
+        }
     }
 
     pub async fn next(&mut self) -> Kind {
@@ -62,7 +72,9 @@ impl<'a> Feed<'a> {
         let ((now, metadata), stale) = (self.hub.names()?, self.hub.has_lost_registry());
         let is_same = self.names.as_ref().is_some_and(|sent| Arc::ptr_eq(sent, &now));
         let metadata = self.changed_metadata(metadata);
-        if std::mem::replace(&mut self.stale, stale) == stale && is_same && metadata.is_empty() {
+        let (cluster_services, removed_cluster_services) = self.changed_cluster_services();
+        let changes = metadata.len() + cluster_services.len() + removed_cluster_services.len();
+        if std::mem::replace(&mut self.stale, stale) == stale && is_same && changes == 0 {
             return None;
         }
         let before = self.names.replace(Arc::clone(&now)).unwrap_or_default();
@@ -73,7 +85,26 @@ impl<'a> Feed<'a> {
             registries: self.hub.back_ends.iter().map(ToString::to_string).collect(),
             stale,
             metadata,
+            cluster_services,
+            removed_cluster_services,
         }))
+    }
+
+    /// And the names of those that have gone.
+    fn changed_cluster_services(
+        &mut self,
+    ) -> (BTreeMap<String, proto::ClusterService>, Vec<String>) {
+        let now = self.session.captures().then(|| self.hub.cluster_services());
+        let Some(now) = now.filter(|now| !Arc::ptr_eq(now, &self.cluster_services)) else {
+            return Default::default();
+        };
+        let before = std::mem::replace(&mut self.cluster_services, Arc::clone(&now));
+        let changed = now.iter().filter(|(name, one)| before.get(*name) != Some(one));
+        let gone = before.keys().filter(|name| !now.contains_key(*name));
+        (
+            changed.map(|(name, one)| (name.to_string(), (&**one).into())).collect(),
+            gone.map(ServiceName::to_string).collect(),
+        )
     }
 
     fn changed_metadata(&mut self, now: Arc<Offered>) -> BTreeMap<String, proto::CommonMetadata> {

@@ -21,7 +21,10 @@ use super::{
 };
 use crate::{
     document::Problem,
-    model::{BackEnd, Directory, Instance, Instances, Offered, ServiceName, common_metadata},
+    model::{
+        BackEnd, ClusterServices, Directory, Instance, Instances, Offered, ServiceName,
+        common_metadata,
+    },
     proto,
     registry::{Fetched, GRACE, RegistryCache},
     rules,
@@ -62,6 +65,7 @@ struct State {
     names: Option<Arc<BTreeSet<ServiceName>>>,
     /// Apart from `names`, since it changes more often and few sidecars want it.
     metadata: Arc<Offered>,
+    cluster_services: Arc<ClusterServices>,
     sessions: BTreeMap<u64, Arc<Session>>,
     next_session: u64,
 }
@@ -106,6 +110,12 @@ impl Hub {
         if let Fetched::Changed(listing) = fetched {
             state.first_answer.get_or_insert(now);
             state.unread = Arc::clone(&listing.unread);
+            if let Some(new) = &listing.cluster_services
+                && *new != state.cluster_services
+            {
+                state.cluster_services = Arc::clone(new);
+                state.sessions.values().filter(|one| one.captures()).for_each(|one| one.wake());
+            }
             state.cache.get_or_insert_default().replace(listing, now);
             self.is_stale.notify_one();
         } else if let Some(cache) = &mut state.cache {
@@ -164,6 +174,10 @@ impl Hub {
     pub(super) fn names(&self) -> Option<(Arc<BTreeSet<ServiceName>>, Arc<Offered>)> {
         let state = self.state.lock();
         Some((state.names.clone()?, Arc::clone(&state.metadata)))
+    }
+
+    pub(super) fn cluster_services(&self) -> Arc<ClusterServices> {
+        Arc::clone(&self.state.lock().cluster_services)
     }
 
     pub(super) fn has_lost_registry(&self) -> bool {

@@ -57,6 +57,7 @@ impl Session {
             version,
             status_port: from.status_port,
             serves_eureka: from.serves_eureka,
+            captures: from.captures,
             ..Default::default()
         };
         Arc::new(Self { hello, peer, wake: Notify::new(), state: Mutex::default() })
@@ -106,6 +107,10 @@ impl Session {
 
     pub fn instance_id(&self) -> &str {
         &self.hello.instance_id
+    }
+
+    pub fn captures(&self) -> bool {
+        self.hello.captures
     }
 
     pub fn serves_eureka(&self) -> bool {

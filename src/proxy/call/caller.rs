@@ -12,7 +12,7 @@ pub struct Caller {
     pub own_port: u16,
     /// Decided when the connection opens, before any request has named a service.
     pub keeps_header_case: bool,
-    /// Whether the connection is itself within a CONNECT.
+    /// Whether the connection is itself within a CONNECT, where it speaks what the instances do.
     pub is_tunnelled: bool,
     /// How long it may leave a response unread.
     pub idle: IdleSettings,

@@ -19,5 +19,5 @@ pub use deadlines::{Deadlines, Limit};
 pub use error::{Answered, CallError};
 pub use hop::{Hop, IfAway};
 pub use reply::{Polled, Reply, Source};
-pub use request::{Call, KeepsHost};
+pub use request::{Call, KeepsHost, KeepsVersion};
 pub use upload::{Upload, UploadReader};

@@ -25,6 +25,10 @@ use crate::{
 #[derive(Clone)]
 pub struct KeepsHost;
 
+/// Marks a request whose caller knows which version of HTTP the instances speak.
+#[derive(Clone)]
+pub struct KeepsVersion;
+
 pub struct Call {
     pub method: Method,
     pub target: PathAndQuery,
@@ -42,6 +46,7 @@ pub struct Call {
     pub was_sent: Cell<bool>,
     /// Whether a rule or the caller has set `Host`, which is otherwise the instance's.
     pub keeps_host: bool,
+    keeps_version: bool,
     /// What its rate limit keys on. It is read before filters, which may remove that.
     rate_key: Cell<Option<u64>>,
     /// Set for a call that has come in for the app.
@@ -94,6 +99,7 @@ impl Call {
             target: head.uri.path_and_query().cloned().unwrap_or(PathAndQuery::from_static("/")),
             original: (head.uri, 0),
             keeps_host: head.extensions.get::<KeepsHost>().is_some(),
+            keeps_version: caller.is_tunnelled || head.extensions.get::<KeepsVersion>().is_some(),
             rate_key: Cell::new(None),
             is_copy: false,
             grant: None,
@@ -224,9 +230,8 @@ impl Call {
     pub fn goes_as_http2(&self, policy: &Policy) -> bool {
         match policy.protocol {
             _ if self.upgrade.is_some() => false,
-            // A caller that speaks HTTP/2 in a tunnel knows that the instances do.
             Protocol::Auto => {
-                self.is_grpc || (self.caller.is_tunnelled && self.version == Version::HTTP_2)
+                self.is_grpc || (self.keeps_version && self.version == Version::HTTP_2)
             }
             protocol => protocol == Protocol::Http2,
         }

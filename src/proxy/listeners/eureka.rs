@@ -17,13 +17,12 @@ use tokio::net::TcpStream;
 use super::{
     calls,
     naming::{Boxed, Found, Naming, Responder},
-    opening::TLS_HANDSHAKE,
     tcp,
 };
 use crate::{
     catalog::{Catalog, Snapshot},
     model::{Category, ServiceName},
-    net::{Peekable, Server},
+    net::{Peekable, Server, TLS_HANDSHAKE},
     proxy::{
         call::{CallError, Caller, KeepsHost, Reply, grpc},
         pipeline::{Worker, naming::visible},

@@ -13,8 +13,6 @@ use crate::{
     proxy::server::request_head::{self, HTTP2_PREFACE},
 };
 
-/// The type of the record with which TLS begins.
-pub const TLS_HANDSHAKE: u8 = 22;
 /// How long first bytes that say nothing yet may wait for more.
 pub const FOR_MORE: Duration = Duration::from_millis(100);
 /// How long a request's headers may take.

@@ -26,7 +26,7 @@ const CLIENT: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
 /// For a request from this host to the listener on `own_port`.
 pub async fn explain(catalog: &Catalog, own_port: u16, request: Request<()>) -> Value {
     catalog.until_ready().await;
-    let Called { service: called, prefix_length: prefix, alias } =
+    let Called { service: called, prefix_length: prefix, alias, .. } =
         match naming::find(catalog, (CLIENT, own_port), &request, false).await {
             Ok(named) => named,
             Err(unknown) => {

@@ -23,11 +23,13 @@ pub struct Called {
     pub prefix_length: usize,
     /// Set if it was named by an alias that has keys of its own.
     pub alias: Option<Arc<Aliased>>,
+    /// Set if the app has dialled one instance.
+    pub pin: Option<Box<Address>>,
 }
 
 impl From<Arc<Service>> for Called {
     fn from(service: Arc<Service>) -> Self {
-        Self { service, prefix_length: 0, alias: None }
+        Self { service, prefix_length: 0, alias: None, pin: None }
     }
 }
 
@@ -99,11 +101,11 @@ pub async fn find<B>(
         };
         let (service, length) = service.zip(length).ok_or_else(|| unknown(&name))?;
         return Ok(Called {
-            service,
             prefix_length: prefix.len() + length,
             alias: alias.rules_of(&name),
+            ..service.into()
         });
     }
     let service = by_segment().ok_or_else(|| unknown(naming.likeliest()))?;
-    Ok(Called { service, prefix_length: prefix.len() + route::segment_length(path), alias: None })
+    Ok(Called { prefix_length: prefix.len() + route::segment_length(path), ..service.into() })
 }

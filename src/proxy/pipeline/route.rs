@@ -28,13 +28,15 @@ impl Route {
         call: &mut Call,
         passport: &mut Passport,
     ) -> Result<Self, CallError> {
-        let Called { service, prefix_length, alias } =
+        let Called { service, prefix_length, alias, pin } =
             named.map_err(|Unknown { name, for_a_proxy }| {
                 CallError::unknown_service(&name, for_a_proxy, &catalog.snapshot())
             })?;
         call.strip_prefix(prefix_length);
-        let Resolved { target, lane, cookie, route, .. } =
-            catalog.resolve(&service, alias.as_deref(), &call.facts()).await;
+        let Resolved { target, lane, cookie, route, .. } = match pin {
+            None => catalog.resolve(&service, alias.as_deref(), &call.facts()).await,
+            Some(address) => service.resolve_to(&address, &call.facts()),
+        };
         // An alias's copy of the routes may be from other rules than the service, for a moment.
         let position =
             route.map(|(position, _)| position).filter(|at| *at < service.route_calls.len());

@@ -7,12 +7,14 @@ use httparse::{Error, Request, Status};
 use percent_encoding::percent_encode_byte;
 
 use super::malformed::{MAX_TARGET_BYTES, Malformed};
-use crate::net::head::{MAX_HEAD_BYTES, MAX_HEADERS};
+use crate::net::{
+    TLS_HANDSHAKE,
+    head::{MAX_HEAD_BYTES, MAX_HEADERS},
+};
 
 pub const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 /// Heads with no more headers than this are parsed on the stack.
 const FEW_HEADERS: usize = 100;
-const TLS_HANDSHAKE: u8 = 0x16;
 
 #[derive(Debug, PartialEq)]
 pub struct Head {

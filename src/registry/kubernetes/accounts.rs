@@ -6,7 +6,7 @@ use k8s_openapi::api::authentication::v1::{TokenReview, TokenReviewSpec};
 use kube::{Api, api::PostParams};
 use tokio::{sync::Semaphore, time::timeout};
 
-use super::{Cluster, EVERY};
+use super::cluster::{Cluster, EVERY};
 use crate::{
     model::{ServiceName, cause_of},
     registry::Error,

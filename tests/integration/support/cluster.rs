@@ -106,7 +106,10 @@ impl ClusterState {
         if let Some(code) = self.refusal.or((!is_known).then_some(401)) {
             return respond(code, status(code).to_string());
         }
-        let path = request.uri().path().strip_prefix("/apis/discovery.k8s.io/v1/").unwrap();
+        // As under the role of release 0.1.0, Services are forbidden.
+        let Some(path) = request.uri().path().strip_prefix("/apis/discovery.k8s.io/v1/") else {
+            return respond(403, status(403).to_string());
+        };
         let scope =
             path.strip_suffix("endpointslices").unwrap().split('/').nth(1).unwrap_or_default();
         if scope == "forbidden" {

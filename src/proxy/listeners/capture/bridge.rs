@@ -1,11 +1,16 @@
-//! Requests on a captured connection that name no service.
+//! The requests on a captured connection: into the mesh, or on to the original destination.
 //!
 //! HTTP/2 names its host only after the handshake, by when the connection is the sidecar's. So
-//! these go on to the original destination one by one, over a connection of their own.
+//! requests that are not for the mesh go on one by one, over a connection of their own.
 
-use std::{cell::RefCell, error::Error, net::SocketAddr};
+use std::{
+    cell::RefCell,
+    error::Error,
+    net::SocketAddr,
+    sync::{Arc, Weak},
+};
 
-use http::{Request, Response, Version};
+use http::{HeaderValue, Request, Response, Version, header::HOST};
 use hyper::{
     body::Incoming,
     client::conn::{http1, http2},
@@ -13,28 +18,38 @@ use hyper::{
 use hyper_util::rt::TokioIo;
 use tokio::{sync::Mutex, task::spawn_local};
 
-use super::{host, original};
+use super::{
+    host::{self, Placed},
+    original,
+};
 use crate::{
-    catalog::Catalog,
+    catalog::{Catalog, Snapshot},
     model::{Category, cause_of},
     net::{ExpectsHead, Repaired, lenient_client},
     proxy::{
-        call::{CallError, Caller, Reply, grpc},
+        call::{CallError, Caller, KeepsHost, KeepsVersion, Reply, grpc},
         io::{LocalExecutor, sizes},
         listeners::naming::{Boxed, Found, Naming, Responder},
-        pipeline::naming::Unknown,
+        pipeline::naming::{Called, Unknown},
     },
     route,
 };
 
 pub struct Bridge {
     original: SocketAddr,
+    last: RefCell<Option<Decision>>,
     http2: Mutex<Option<http2::SendRequest<Incoming>>>,
     http1: RefCell<Option<(http1::SendRequest<Incoming>, ExpectsHead)>>,
 }
 
+/// It holds for as long as the snapshot that it was made from.
+struct Decision {
+    host: Box<str>,
+    snapshot: Weak<Snapshot>,
+    placed: Option<Placed>,
+}
+
 impl Naming for Bridge {
-    /// A captured request is routed by its host alone.
     fn find<'own: 'a, 'a>(
         &'own self,
         catalog: &'a Catalog,
@@ -43,13 +58,32 @@ impl Naming for Bridge {
     ) -> Boxed<'a, Found<'own>> {
         Box::pin(async move {
             let name = route::Naming::of(request, 0, "").host.unwrap_or_default();
-            match host::service(catalog, &name, self.original.port()).await {
-                Some(service) => Found::Named(Ok(service.into())),
+            match self.place(catalog, &name).await {
+                Some(Placed { service, pin, is_in_cluster }) => {
+                    if is_in_cluster {
+                        request.extensions_mut().insert(KeepsVersion);
+                    }
+                    // A name that only the mesh knows means nothing to the instance.
+                    if (is_in_cluster || !route::is_virtual_ip(self.original.ip()))
+                        && !service.spec.policy.rewrites_host
+                    {
+                        keep_host(request);
+                    }
+                    Found::Named(Ok(Called { pin, ..service.into() }))
+                }
                 None if !route::is_virtual_ip(self.original.ip()) => Found::Other(self),
                 None => Found::Named(Err(Unknown { name: name.into(), for_a_proxy: false })),
             }
         })
     }
+}
+
+fn keep_host(request: &mut Request<Incoming>) {
+    let authority = request.uri().authority();
+    if let Some(host) = authority.and_then(|own| HeaderValue::from_str(own.as_str()).ok()) {
+        request.headers_mut().entry(HOST).or_insert(host);
+    }
+    request.extensions_mut().insert(KeepsHost);
 }
 
 impl Responder for Bridge {
@@ -71,7 +105,21 @@ impl Responder for Bridge {
 
 impl Bridge {
     pub fn to(original: SocketAddr) -> Box<Self> {
-        Box::new(Self { original, http2: Mutex::default(), http1: RefCell::default() })
+        let (last, http2, http1) = Default::default();
+        Box::new(Self { original, last, http2, http1 })
+    }
+
+    pub async fn place(&self, catalog: &Catalog, host: &str) -> Option<Placed> {
+        let snapshot = Arc::downgrade(&catalog.snapshot());
+        if let Some(last) = &*self.last.borrow()
+            && *last.host == *host
+            && last.snapshot.ptr_eq(&snapshot)
+        {
+            return last.placed.clone();
+        }
+        let placed = Box::pin(host::place(catalog, host, self.original)).await;
+        self.last.replace(Some(Decision { host: host.into(), snapshot, placed: placed.clone() }));
+        placed
     }
 
     async fn pass(&self, request: Request<Incoming>) -> Result<Response<Incoming>, Box<dyn Error>> {

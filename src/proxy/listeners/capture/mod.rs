@@ -68,10 +68,9 @@ pub async fn serve(worker: Rc<Worker>, caller: TcpStream, permit: FdPermit, ip: 
         }
     };
     let opening = opening::read(&mut caller, server_settles_it);
+    let bridge = Bridge::to(original);
     let is_for_mesh = match worker.stopping.run_until_cancelled(opening).await {
-        Some(Opening::Http1(host)) => {
-            host::service(&worker.catalog, &host, original.port()).await.is_some()
-        }
+        Some(Opening::Http1(host)) => bridge.place(&worker.catalog, &host).await.is_some(),
         Some(other) => other == Opening::Http2,
         None => return,
     };
@@ -79,7 +78,7 @@ pub async fn serve(worker: Rc<Worker>, caller: TcpStream, permit: FdPermit, ip: 
         count("routed");
         // A server that takes one connection at a time would be waiting on this one.
         drop((dialled, dialling));
-        return serve_calls(worker, caller, permit, ip, original).await;
+        return serve_calls(worker, caller, permit, ip, bridge).await;
     }
     count("passed");
     match if let Some(dialled) = dialled { dialled } else { dialling.await } {
@@ -106,7 +105,7 @@ async fn serve_virtual_ip(
         _ => opening::read(&mut caller, pending::<()>()).await,
     };
     if opening != Opening::Other {
-        return serve_calls(worker, caller, permit, ip, original).await;
+        return serve_calls(worker, caller, permit, ip, Bridge::to(original)).await;
     }
     worker.catalog.until_ready().await;
     let snapshot = worker.catalog.snapshot();
@@ -123,10 +122,10 @@ async fn serve_calls(
     io: Peekable<TcpStream>,
     permit: FdPermit,
     ip: IpAddr,
-    original: SocketAddr,
+    bridge: Box<Bridge>,
 ) {
     let caller = worker.caller(ip, 0).into();
-    Box::pin(calls::serve(worker, Socket::plain(io, permit), caller, Bridge::to(original))).await;
+    Box::pin(calls::serve(worker, Socket::plain(io, permit), caller, bridge)).await;
 }
 
 /// No silence ends it, since none would have without the sidecar. A reset is passed on as one.

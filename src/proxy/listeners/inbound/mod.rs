@@ -27,10 +27,9 @@ use self::{
     identity::{Identity, Secured, shake_hands},
     peer::Peer,
 };
-use super::opening::TLS_HANDSHAKE;
 use crate::{
     log_limit,
-    net::Peekable,
+    net::{Peekable, TLS_HANDSHAKE},
     proxy::{
         pipeline::Worker,
         server::{self, FdPermit, Socket},

@@ -2,7 +2,12 @@
 
 use std::pin::Pin;
 
-use axum::{Router, body::Body, extract::State, routing::get};
+use axum::{
+    Router,
+    body::Body,
+    extract::{RawQuery, State},
+    routing::get,
+};
 use bytes::Bytes;
 use http::{HeaderValue, Response, StatusCode, Uri, header::CONTENT_TYPE};
 use percent_encoding::percent_decode_str;
@@ -16,21 +21,25 @@ const PUBLIC: [&str; 5] = ["/ping", "/health", "/actuator/health", "/info", "/ac
 
 pub fn public_routes() -> Router<Sidecar> {
     PUBLIC.into_iter().fold(Router::new(), |routes, path| {
-        routes.route(
-            path,
-            get(async move |State(s): State<Sidecar>| public(&s, path).map(Body::from)),
-        )
+        let page = async move |State(sidecar): State<Sidecar>, RawQuery(query): RawQuery| {
+            public(&sidecar, path, query.as_deref()).map(Body::from)
+        };
+        routes.route(path, get(page))
     })
 }
 
-fn public(sidecar: &Sidecar, path: &str) -> Response<Bytes> {
+fn public(sidecar: &Sidecar, path: &str, query: Option<&str>) -> Response<Bytes> {
     if path == "/ping" {
         return page(StatusCode::OK, "text/plain", "OK".into());
     }
     if path.ends_with("/info") {
         return json_page(StatusCode::OK, &sidecar.info);
     }
-    let (code, status) = match sidecar.app_status.facts().effective() {
+    let facts = sidecar.app_status.facts();
+    // For a pod's readiness, which from then on is for the kubelet's own probe of the app to judge.
+    let is_latched = query == Some("latched") && facts.has_been_up && !facts.is_taken_out();
+    let (code, status) = match facts.effective() {
+        _ if is_latched => (StatusCode::OK, Status::Up),
         Status::Up => (StatusCode::OK, Status::Up),
         Status::OutOfService => (StatusCode::SERVICE_UNAVAILABLE, Status::OutOfService),
         _ => (StatusCode::SERVICE_UNAVAILABLE, Status::Down),
@@ -64,7 +73,7 @@ impl Pages for SpringPages {
         Box::pin(async move {
             let path = self.page_at(uri.path()).unwrap_or_default();
             let Some(rest) = path.strip_prefix("/hosts") else {
-                return public(&self.sidecar, path);
+                return public(&self.sidecar, path, uri.query());
             };
             let mut query = url::form_urlencoded::parse(uri.query().unwrap_or_default().as_bytes());
             let in_path = rest.get(1..).map(|name| percent_decode_str(name).decode_utf8_lossy());

@@ -9,28 +9,37 @@ use std::{
     time::Duration,
 };
 
-use http::{HeaderMap, StatusCode};
+use http::{
+    HeaderMap, StatusCode,
+    header::{HOST, LOCATION},
+};
 pub use instances::check_instances;
 pub use overlap::Overlap;
 use serde_json::Value;
 use tonic_health::pb::{
     HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient,
 };
+use url::{Position, Url};
 
 use crate::{
     child::Child,
     model::cause_of,
-    net::{self, Dial, Fetch, WebUrl},
+    net::{self, Dial, DialError, Fetch, Fetched, WebUrl},
 };
 
 /// A larger answer is judged by its status code alone.
 const MAX_BODY_BYTES: usize = 1 << 20;
+/// In one check, with its redirects.
+const MAX_REQUESTS: usize = 10;
+const REFUSAL_TIME: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Debug, Default)]
 pub struct HttpOptions {
     pub headers: HeaderMap,
-    /// Whether a redirect passes, as it does for the kubelet.
+    /// Whether a redirect passes.
     pub takes_redirects: bool,
+    /// Whether redirects within the host are followed, and the last status code alone counts.
+    pub is_kubelet: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -64,15 +73,7 @@ impl Probe {
                 Self::Tcp(dial) => {
                     dial.connect_tcp(timeout).await.map(drop).map_err(|e| e.to_string())
                 }
-                Self::Http(url, options) => {
-                    let fetch = Fetch {
-                        headers: options.headers.clone(),
-                        ..Fetch::get(url, timeout, MAX_BODY_BYTES)
-                    };
-                    let got = fetch.send().await.map_err(|error| error.to_string())?;
-                    let is_redirect = options.takes_redirects && got.status.is_redirection();
-                    judge(if is_redirect { StatusCode::OK } else { got.status }, &got.json())
-                }
+                Self::Http(url, options) => Box::pin(ask_http(url, options, timeout)).await,
                 Self::Grpc(dial, service) => Box::pin(ask_grpc(dial, service, timeout)).await,
                 Self::Command(line) => run_command(line).await,
             }
@@ -81,6 +82,47 @@ impl Probe {
             Err(format!("no whole answer within {}", humantime::format_duration(timeout)))
         })
     }
+
+    /// Whether its port refuses connections.
+    pub async fn is_closed(&self) -> bool {
+        match self {
+            Self::Http(WebUrl { dial, .. }, _) | Self::Tcp(dial) | Self::Grpc(dial, _) => {
+                matches!(dial.connect_tcp(REFUSAL_TIME).await, Err(DialError::Connect(_)))
+            }
+            Self::Command(_) => false,
+        }
+    }
+}
+
+async fn ask_http(url: &WebUrl, options: &HttpOptions, timeout: Duration) -> Result<(), String> {
+    let mut url = url.clone();
+    for _ in 0..MAX_REQUESTS {
+        let headers = options.headers.clone();
+        let got = Fetch { headers, ..Fetch::get(&url, timeout, MAX_BODY_BYTES) }.send().await;
+        let got = got.map_err(|error| error.to_string())?;
+        let is_redirect = got.status.is_redirection();
+        if options.is_kubelet
+            && is_redirect
+            && let Some(path) = redirect(&url, options, &got)
+        {
+            url.path = path;
+            continue;
+        }
+        let passes = is_redirect && (options.takes_redirects || options.is_kubelet);
+        let body = if options.is_kubelet { Value::Null } else { got.json() };
+        return judge(if passes { StatusCode::OK } else { got.status }, &body);
+    }
+    Err(format!("it redirected {MAX_REQUESTS} times"))
+}
+
+/// The path that an answer sends the check to, if that is on the same server.
+fn redirect(from: &WebUrl, options: &HttpOptions, got: &Fetched) -> Option<String> {
+    let host = options.headers.get(HOST).and_then(|host| host.to_str().ok());
+    let host = host.map_or_else(|| from.dial.address.to_string(), String::from);
+    let scheme = if from.dial.tls.is_some() { "https" } else { "http" };
+    let from = Url::parse(&format!("{scheme}://{host}{}", from.path)).ok()?;
+    let to = from.join(got.headers.get(LOCATION)?.to_str().ok()?).ok()?;
+    (to.origin() == from.origin()).then(|| to[Position::BeforePath..Position::AfterQuery].into())
 }
 
 async fn ask_grpc(dial: &Dial, service: &str, timeout: Duration) -> Result<(), String> {

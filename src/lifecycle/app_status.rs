@@ -23,6 +23,8 @@ pub struct Facts {
     pub checked: Option<Status>,
     /// What an app that has joined says of itself. It is UP for any other.
     pub reported: Status,
+    /// Whether both have ever said UP together.
+    pub has_been_up: bool,
     /// How the app was last described, whether or not it is in a registry now.
     pub registration: Option<Arc<Registration>>,
     /// What an operator has told this sidecar to publish whatever the checks say.
@@ -106,11 +108,14 @@ impl Facts {
         self.is_stopping || self.hold.is_some()
     }
 
+    /// Whether it is stopping, or an operator has taken it out, here or at a registry.
+    pub fn is_taken_out(&self) -> bool {
+        self.is_draining() || self.pinned().is_some_and(|pinned| pinned != Status::Up)
+    }
+
     fn availability(&self) -> Availability {
         Availability::Away(match self.health() {
-            _ if self.is_draining() || self.pinned().is_some_and(|pinned| pinned != Status::Up) => {
-                Handover::Draining
-            }
+            _ if self.is_taken_out() => Handover::Draining,
             Status::Up => return Availability::Serving,
             Status::Starting => Handover::Starting,
             _ => Handover::Unhealthy,
@@ -133,6 +138,7 @@ impl AppStatus {
         let facts = Facts {
             checked: None,
             reported: Status::Up,
+            has_been_up: false,
             registration: None,
             hold: None,
             drained_since: None,
@@ -215,6 +221,7 @@ impl AppStatus {
     pub(super) fn change(&self, change: impl FnOnce(&mut Facts)) {
         self.0.facts.send_modify(|facts| {
             change(facts);
+            facts.has_been_up |= facts.checked.is_some() && facts.health() == Status::Up;
             self.0.app.set_availability(facts.availability());
             let is_known =
                 facts.hold.is_some() && facts.places.iter().all(|place| place.knows_of_hold);

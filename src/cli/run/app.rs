@@ -7,6 +7,7 @@ use crate::{
     catalog::Local,
     control::InstanceKey,
     health::Probe,
+    lifecycle::Checks,
     model::{Address, BackEnd, Instance, Metadata, ServiceName, unix_millis},
     net::Dial,
     proxy::OwnPages,
@@ -15,7 +16,7 @@ use crate::{
 
 pub struct App {
     pub registration: Registration,
-    pub probe: Probe,
+    pub checks: Checks,
     /// The port that its calls end at.
     pub dial: Dial,
     pub local: Local,
@@ -61,6 +62,19 @@ impl Describer {
         named(&self.flags)?.map(|named| self.describe(&self.flags, named)).transpose()
     }
 
+    /// The same on the first of `--app-port-candidates` that is open, if that is another port.
+    pub async fn of_open_port(&self) -> Option<App> {
+        for &port in &self.flags.probing.app_port_candidates {
+            let mut flags = self.flags.clone();
+            flags.app_port = Some(port);
+            let app = self.describe(&flags, named(&flags).ok()??).ok()?;
+            if !Probe::Tcp(app.dial.clone()).is_closed().await {
+                return (self.flags.app_port != Some(port)).then_some(app);
+            }
+        }
+        None
+    }
+
     pub fn of_record(&self, record: &Record) -> Result<App, String> {
         let settings = record::complete(&self.flags, record, self.inbound_port)?;
         inbound::check(&settings)?;
@@ -88,13 +102,13 @@ impl Describer {
         let (port, secure_port) =
             (strict.or(plain).unwrap_or(port), strict.or(settings.secure_port));
         let address = Address::new(&host, port)?;
-        let probe =
+        let checks =
             probe::describe(settings, Some(&address))?.ok_or("there is no port to check")?;
 
         let is_seen = !status_listen.ip().is_loopback() || ip.is_loopback();
         // The sidecar's pages stand in for an app that has none.
         let status_address = Address::new(&host, status_listen.port())?;
-        let page = |name| match &probe {
+        let page = |name| match &checks.probe {
             Probe::Http(url, _) if settings.spring_endpoints().is_none() && strict.is_none() => {
                 let is_on_app =
                     url.dial.tls.is_none() && Some(url.dial.address.port()) == settings.app_port;
@@ -144,7 +158,7 @@ impl Describer {
             lease_duration: settings.lease_duration,
         };
         let local = settings.local(self.identity.as_ref().map(|own| own.mesh.clone()));
-        Ok(App { registration, probe, dial, local, pages: inbound::pages(settings) })
+        Ok(App { registration, checks, dial, local, pages: inbound::pages(settings) })
     }
 
     /// `is_seen` is whether other hosts can reach the status port.
@@ -161,6 +175,7 @@ impl Describer {
         );
         pairs.extend(settings.metadata.iter().map(|(key, value)| (&**key, value.clone())));
         pairs.extend(settings.zone().map(|zone| ("zone", zone.into())));
+        pairs.extend(settings.namespace.clone().map(|name| (Instance::NAMESPACE, name)));
         if settings.inbound.takes_plain() {
             pairs.push((Instance::INBOUND_PLAIN, "true".into()));
         }

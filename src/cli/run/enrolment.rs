@@ -13,9 +13,8 @@ use super::{
 use crate::{
     catalog::Catalog,
     cli::registries::Registries,
-    health::Probe,
     joined::Announced,
-    lifecycle::{self, AppStatus},
+    lifecycle::{self, AppStatus, Checks},
     model::{BackEnd, Status},
     proxy::Inbound,
     registry::eureka::wire::Record,
@@ -52,14 +51,19 @@ impl Enrolment {
         mut announces: Option<watch::Receiver<Option<Announced>>>,
     ) -> Result<Enrolled, Box<dyn Error>> {
         let (mut running, flags) = (Running::default(), &self.describer.flags);
-        if let Some(app) = self.describer.of_flags()? {
+        let of_flags = self.describer.of_flags()?;
+        let doubts_port = of_flags.is_some() && !flags.probing.app_port_candidates.is_empty();
+        if doubts_port {
+            self.app_status.report(Status::Starting);
+        }
+        if let Some(app) = of_flags {
             let ip = app.registration.ip;
             if flags.advertise.is_none() && ip.is_loopback() && flags.register {
                 tracing::info!(%ip, "advertising loopback, as the registry is there; other hosts need --advertise");
             }
             self.enrol(&mut running, app, Record::default());
         } else {
-            running.check = probe::describe(flags, None)?.map(|probe| self.check(probe));
+            running.check = probe::describe(flags, None)?.map(|checks| self.check(checks));
             // That port has no app to pass calls to until the app has registered.
             if self.inbound.is_some() {
                 self.app_status.report(Status::Starting);
@@ -68,6 +72,9 @@ impl Enrolment {
         let leaving = CancellationToken::new();
         let has_left = leaving.clone();
         let task = tokio::spawn(async move {
+            if doubts_port {
+                has_left.run_until_cancelled(self.settle_port(&mut running)).await;
+            }
             let mesh = self.describer.identity.as_ref().map(|own| &own.mesh);
             let mut uncertified = mesh.filter(|mesh| mesh.now().is_none());
             while let Some(next) =
@@ -78,6 +85,21 @@ impl Enrolment {
             self.withdraw(&mut running).await;
         });
         Ok(Enrolled { leaving, task })
+    }
+
+    /// A healthy app has opened its ports, and no caller has seen it UP yet.
+    async fn settle_port(&self, running: &mut Running) {
+        self.app_status.until(|facts| facts.checked == Some(Status::Up)).await;
+        if let Some(app) = self.describer.of_open_port().await {
+            let port = app.dial.address.port();
+            tracing::warn!(
+                port,
+                "the app has opened another port than --app-port, so that one is used"
+            );
+            self.withdraw(running).await;
+            self.describe(running, app, Record::default());
+        }
+        self.app_status.report(Status::Up);
     }
 
     async fn follow(&self, running: &mut Running, announced: Announced) {
@@ -109,15 +131,20 @@ impl Enrolment {
     }
 
     fn enrol(&self, running: &mut Running, app: App, base: Record) {
+        // A registration is also a sign that a check which has yet to pass would do so now.
+        let is_settled =
+            running.leases.is_some() && self.app_status.facts().checked != Some(Status::Starting);
+        if !is_settled
+            || running.check.as_ref().is_none_or(|(old, _)| *old != app.checks.probe.to_string())
+        {
+            running.check = Some(self.check(app.checks.clone()));
+        }
+        self.describe(running, app, base);
+    }
+
+    fn describe(&self, running: &mut Running, app: App, base: Record) {
         let (flags, before) = (&self.describer.flags, self.app_status.facts());
         let is_new = running.leases.is_none();
-        // A registration is also a sign that a check which has yet to pass would do so now.
-        let is_settled = !is_new && before.checked != Some(Status::Starting);
-        if !is_settled
-            || running.check.as_ref().is_none_or(|(old, _)| *old != app.probe.to_string())
-        {
-            running.check = Some(self.check(app.probe.clone()));
-        }
         if !is_new
             && before.registration.as_deref() == Some(&app.registration)
             && self.catalog.local().app == app.local.app
@@ -151,7 +178,7 @@ impl Enrolment {
     }
 
     /// The app stays STARTING while the inbound port that it advertises would refuse everyone.
-    fn check(&self, probe: Probe) -> (String, AbortOnDropHandle<()>) {
+    fn check(&self, checks: Checks) -> (String, AbortOnDropHandle<()>) {
         let (flags, catalog) = (&self.describer.flags, Arc::clone(&self.catalog));
         // Plain calls need no certificate, and one that nobody asked for may never come.
         let needs_certificate = !flags.inbound.takes_plain() || flags.identity.mtls == Some(true);
@@ -163,9 +190,8 @@ impl Enrolment {
             }
             catalog.until(|snapshot| !snapshot.lacks_rules).await;
         };
-        let (timing, app_status) =
-            ((flags.health_interval, flags.health_timeout), self.app_status.clone());
-        (probe.to_string(), lifecycle::watch_app(probe, timing, can_take_calls, app_status))
+        let (text, app_status) = (checks.probe.to_string(), self.app_status.clone());
+        (text, lifecycle::watch_app(checks, can_take_calls, app_status))
     }
 }
 

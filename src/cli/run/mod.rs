@@ -16,6 +16,7 @@ mod machine;
 mod observing;
 mod own_config;
 mod probe;
+mod probe_flags;
 mod record;
 mod settings;
 mod sources;

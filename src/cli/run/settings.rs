@@ -242,6 +242,8 @@ pub struct Settings {
     #[arg(skip)]
     pub is_advertised_by_app: bool,
     #[command(flatten)]
+    pub(super) probing: super::probe_flags::ProbeFlags,
+    #[command(flatten)]
     pub(super) app_config: super::app_config_flags::AppConfigFlags,
     #[command(flatten)]
     pub(super) joining: super::joining_flags::JoiningFlags,

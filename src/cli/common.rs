@@ -32,7 +32,7 @@ pub(super) struct Common {
     #[arg(long, value_name = "FORMAT", default_value = "text", ignore_case = true)]
     log_format: LogFormat,
     /// error, warn, info, debug or off
-    #[arg(long, value_name = "LEVEL", default_value = "info")]
+    #[arg(long, value_name = "LEVEL", default_value = "info", value_parser = log_level)]
     log_level: LevelFilter,
 }
 
@@ -42,4 +42,10 @@ impl Common {
         observe::start_logging(self.log_format, self.log_level);
         tokio::spawn(crate::allocator::keep_giving_back());
     }
+}
+
+/// Helm, like any reader of YAML 1.1, turns `off` into `false`.
+fn log_level(text: &str) -> Result<LevelFilter, String> {
+    let text = if text.eq_ignore_ascii_case("false") { "off" } else { text };
+    text.parse().map_err(|_| format!("{text:?} is none of error, warn, info, debug and off"))
 }

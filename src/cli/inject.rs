@@ -50,7 +50,7 @@ pub struct SidecarFlags {
     /// What kind of container it is
     #[arg(long, value_name = "KIND", default_value = "native", ignore_case = true)]
     sidecar: Style,
-    /// How long the app keeps serving once its pod terminates [default: 35s, or 5s with inbound-plain and --control]
+    /// How long the app keeps serving once its pod terminates [default: 35s, or 0 with inbound-plain]
     #[arg(long, value_name = "TIME", value_parser = values::duration)]
     drain: Option<Duration>,
     /// Redirect the app's calls to it with iptables

@@ -136,6 +136,9 @@ fn from_environment(flag: &Arg) -> Result<Option<Vec<String>>, Problem> {
     let name = format!("OUTRIGGER_{}", key(flag).to_ascii_uppercase());
     let Some(text) = env::var_os(&name).filter(|text| !text.is_empty()) else { return Ok(None) };
     let text = text.into_string().map_err(|_| Problem::at(&name, "it is not UTF-8"))?;
+    if is_service_link(&name, &text) {
+        return Ok(None);
+    }
     let mut values: Vec<String> = Vec::new();
     for part in text.split(',') {
         // In a list of K=V pairs, a part without = is the rest of a value that has a comma.
@@ -148,6 +151,12 @@ fn from_environment(flag: &Arg) -> Result<Option<Vec<String>>, Problem> {
     }
     let words = values.iter().map(|value| word(flag, value).map_err(|p| p.under(&name)));
     words.collect::<Result<_, _>>().map(Some)
+}
+
+/// The kubelet tells pods of a Service named `outrigger-app` as `OUTRIGGER_APP_PORT=tcp://10.96.0.7:80`.
+fn is_service_link(name: &str, value: &str) -> bool {
+    let scheme = value.split_once("://").map(|(scheme, _)| scheme);
+    name.ends_with("_PORT") && matches!(scheme, Some("tcp" | "udp" | "sctp"))
 }
 
 fn from_file(

@@ -1,17 +1,19 @@
 //! `outrigger webhook`.
 
-use std::{net::SocketAddr, path::PathBuf, process::ExitCode};
+use std::{net::SocketAddr, path::PathBuf, process::ExitCode, sync::Arc};
 
 use clap::{Args, CommandFactory};
+use rustls::server::ResolvesServerCert;
 
 use super::{Common, Ended, bind::bind, inject::SidecarFlags, values};
 use crate::{
     admin,
-    kube::webhook,
+    kube::{CaBundle, webhook},
     lifecycle::Signals,
     net,
     observe::ProcessMetrics,
-    tls::{self, Identity, Store},
+    registry::kubernetes::Cluster,
+    tls::{self, Identity, Shown, Store},
 };
 
 #[derive(Args)]
@@ -25,6 +27,9 @@ pub struct Webhook {
     /// Its private key
     #[arg(long, value_name = "FILE")]
     tls_key: Option<PathBuf>,
+    /// Without those: make a certificate, and keep it in the caBundle of this MutatingWebhookConfiguration
+    #[arg(long, value_name = "NAME", value_parser = values::host)]
+    configuration: Option<String>,
     #[command(flatten)]
     sidecar: SidecarFlags,
     #[command(flatten)]
@@ -35,12 +40,29 @@ pub async fn run<Cli: CommandFactory>(settings: Webhook) -> Ended {
     settings.common.start();
     let mut signals = Signals::new()?;
     let metrics = ProcessMetrics::install()?;
-    let files = settings.tls_cert.zip(settings.tls_key);
-    let (certificate, key) =
-        files.ok_or("the API server calls only over TLS; give --tls-cert and --tls-key")?;
-    let identity = Identity::load(Store::new(certificate, None), Some(Store::new(key, None)))?;
     let routes =
         webhook::routes(settings.sidecar.injector::<Cli>()?).merge(admin::metrics_route(metrics));
+    let identity: Arc<dyn ResolvesServerCert> = match (
+        settings.tls_cert,
+        settings.tls_key,
+        settings.configuration,
+    ) {
+        (Some(certificate), Some(key), None) => {
+            Identity::load(Store::new(certificate, None), Some(Store::new(key, None)))?
+        }
+        (None, None, Some(name)) => {
+            let shown = Arc::<Shown>::default();
+            let mut bundle = CaBundle::new(Cluster::connect(&[]).await?, name, shown.clone());
+            tokio::select! {
+                () = bundle.settle() => tokio::spawn(bundle.keep()),
+                _ = signals.next() => return Ok(ExitCode::SUCCESS),
+            };
+            shown
+        }
+        _ => {
+            return Err("the API server calls only over TLS; give --tls-cert and --tls-key, or else --configuration".into());
+        }
+    };
     net::serve(bind("listen", settings.listen)?, routes, Some(tls::server_config(identity)?))?;
     tracing::info!(version = env!("CARGO_PKG_VERSION"), "started");
 

@@ -3,10 +3,7 @@
 //! Scalars stay text. Whoever knows the schema gives them a type, so `version: 1.10` and
 //! `zone: no` mean what they say.
 
-use std::{
-    borrow::Cow,
-    collections::{HashMap, HashSet},
-};
+use std::{borrow::Cow, collections::HashMap};
 
 use saphyr_parser::{Event, Parser, ScalarStyle, StrInput};
 use serde_json::Value;
@@ -14,6 +11,8 @@ use serde_json::Value;
 use super::Problem;
 
 const MAX_MENDS: usize = 256;
+/// Of repeated keys, so many are reported.
+const MAX_REPEATS: usize = 16;
 const MAX_KEY_BYTES: usize = 4096;
 const MAX_DEPTH: usize = 64;
 /// On the tree with its aliases expanded, counting a node as its text plus [`NODE_SIZE`].
@@ -49,7 +48,18 @@ pub struct Entry {
 impl Node {
     /// Parses one document. Text without any is [`Content::Null`].
     pub fn parse(text: &str) -> Result<Self, Problem> {
-        let mut documents = Self::parse_all(text)?.into_iter();
+        Self::only(Self::parse_all(text)?)
+    }
+
+    /// The same, but the last value of a repeated key counts, as it does for kubectl. Each repeat
+    /// is among the warnings.
+    pub fn parse_leniently(text: &str) -> Result<(Self, Vec<Problem>), Problem> {
+        let (documents, repeats) = Self::parse_mending(text)?;
+        Ok((Self::only(documents)?, repeats))
+    }
+
+    fn only(documents: Vec<Self>) -> Result<Self, Problem> {
+        let mut documents = documents.into_iter();
         match (documents.next(), documents.next()) {
             (_, Some(second)) => {
                 Err(Problem::new("a second document starts here; keep to one").on_line(second.line))
@@ -62,6 +72,11 @@ impl Node {
 
     /// Parses the documents that are not empty.
     pub fn parse_all(text: &str) -> Result<Vec<Self>, Problem> {
+        let (documents, repeats) = Self::parse_mending(text)?;
+        repeats.into_iter().next().map_or(Ok(documents), Err)
+    }
+
+    fn parse_mending(text: &str) -> Result<(Vec<Self>, Vec<Problem>), Problem> {
         // People put a closing bracket under its key. YAML forbids that, and most parsers allow it.
         let mut text = Cow::from(text);
         for _ in 0..MAX_MENDS.min(MAX_SIZE / 8 / text.len().max(1)) {
@@ -69,33 +84,25 @@ impl Node {
                 Ok(documents) => return Ok(documents),
                 Err(problem) => problem,
             };
-            let at = text
-                .split_inclusive('\n')
-                .take(problem.line.unwrap_or(1).saturating_sub(1))
-                .map(str::len)
-                .sum();
-            if !problem.cause.contains("indent")
-                || !text[at..].trim_start_matches(' ').starts_with([']', '}'])
-            {
-                return Err(problem);
-            }
+            let Some(at) = closing_bracket(&text, &problem) else { return Err(problem) };
             text.to_mut().insert_str(at, "  ");
         }
         Self::parse_strictly(&text)
     }
 
-    fn parse_strictly(text: &str) -> Result<Vec<Self>, Problem> {
+    fn parse_strictly(text: &str) -> Result<(Vec<Self>, Vec<Problem>), Problem> {
         let max_size = MAX_SIZE.min(MAX_SIZE_OF_LITTLE + text.len().saturating_mul(NODE_SIZE));
         let mut builder = Builder {
             events: Parser::new_from_str(text),
             anchors: HashMap::new(),
+            repeats: Vec::new(),
             size: 0,
             max_size,
         };
         let mut documents = Vec::new();
         loop {
             match builder.next()? {
-                (Event::StreamEnd, _) => return Ok(documents),
+                (Event::StreamEnd, _) => return Ok((documents, builder.repeats)),
                 (Event::StreamStart | Event::DocumentStart(_) | Event::DocumentEnd, _) => {}
                 (event, line) => {
                     let root = builder.node(event, line, 0)?;
@@ -190,10 +197,29 @@ impl Node {
     }
 }
 
+/// Where the line begins whose closing bracket is not indented enough, if that is the `problem`.
+fn closing_bracket(text: &str, problem: &Problem) -> Option<usize> {
+    let lines = text.split_inclusive('\n').scan(0, |end, line| {
+        *end += line.len();
+        Some((*end - line.len(), line))
+    });
+    let mut lines = lines.skip(problem.line.unwrap_or(1).saturating_sub(1));
+    let indent = |line: &str| line.len() - line.trim_start_matches(' ').len();
+    let mut found = lines.next().filter(|_| problem.cause.contains("indent"))?;
+    // For JSON within quotes, the error has the line on which they open.
+    if problem.cause.contains("quoted") {
+        found =
+            lines.find(|(_, line)| !line.trim().is_empty() && indent(line) <= indent(found.1))?;
+    }
+    found.1.trim_start_matches(' ').starts_with([']', '}']).then_some(found.0)
+}
+
 struct Builder<'a> {
     events: Parser<'a, StrInput<'a>>,
     /// Each anchored node, with the size that a copy of it adds.
     anchors: HashMap<usize, (Node, usize)>,
+    /// The keys that a map has again.
+    repeats: Vec<Problem>,
     size: usize,
     max_size: usize,
 }
@@ -261,7 +287,8 @@ impl<'a> Builder<'a> {
     }
 
     fn map(&mut self, depth: usize) -> Result<Content, Problem> {
-        let (mut entries, mut merged, mut keys) = (Vec::new(), Vec::new(), HashSet::new());
+        let (mut entries, mut merged, mut keys) =
+            (Vec::<Entry>::new(), Vec::new(), HashMap::<_, usize>::new());
         loop {
             let (name, line) = match self.next()? {
                 (Event::MappingEnd, _) => break,
@@ -280,13 +307,16 @@ impl<'a> Builder<'a> {
                 for source in value.items() {
                     merged.extend_from_slice(source.entries()?);
                 }
-            } else if keys.insert(key.clone()) {
-                entries.push(Entry { key, line, value });
+            } else if let Some(&position) = keys.get(&key) {
+                let repeat = Problem::at(&key, "this key is given twice").on_line(line);
+                self.repeats.extend((self.repeats.len() < MAX_REPEATS).then_some(repeat));
+                entries[position].value = value;
             } else {
-                return Err(Problem::at(&key, "this key is given twice").on_line(line));
+                keys.insert(key.clone(), entries.len());
+                entries.push(Entry { key, line, value });
             }
         }
-        entries.extend(merged.into_iter().filter(|entry| keys.insert(entry.key.clone())));
+        entries.extend(merged.into_iter().filter(|one| keys.insert(one.key.clone(), 0).is_none()));
         Ok(Content::Map(entries))
     }
 }

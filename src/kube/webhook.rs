@@ -13,7 +13,7 @@ use base64::{Engine, prelude::BASE64_STANDARD};
 use http::StatusCode;
 use serde_json::{Value, json};
 
-use super::inject::Injector;
+use super::inject::{Injector, Outcome, Skipped};
 
 /// The API server's own limit on a request, and room for what it wraps that in.
 const MAX_REVIEW_BYTES: usize = 7 << 20;
@@ -41,24 +41,25 @@ async fn review(State(injector): State<Arc<Injector>>, body: Bytes) -> Response 
         && request["operation"] == "CREATE"
         && request["subResource"].is_null();
     let (before, mut pod) = (&request["object"], request["object"].clone());
-    let result = match is_new_pod.then(|| injector.inject(&mut pod)) {
-        None => "skipped",
+    let result = match is_new_pod.then(|| injector.inject(&mut pod, &[])) {
+        None | Some(Ok(Outcome::Skipped(Skipped::AsAsked(_)))) => "skipped",
+        Some(Ok(Outcome::Skipped(Skipped::Unfit(reason)))) => {
+            response["warnings"] = json!([format!("the pod gets no sidecar: {reason}")]);
+            "skipped"
+        }
         Some(Err(problem)) => {
             response["allowed"] = false.into();
             response["status"] = json!({"code": 400, "message": problem.to_string()});
             "refused"
         }
-        Some(Ok(warnings)) => {
+        Some(Ok(Outcome::Injected(warnings))) => {
             if !warnings.is_empty() {
                 response["warnings"] = warnings.into();
             }
-            if pod != *before {
-                response["patchType"] = "JSONPatch".into();
-                response["patch"] = BASE64_STANDARD
-                    .encode(json!(json_patch::diff(before, &pod)).to_string())
-                    .into();
-            }
-            if pod == *before { "skipped" } else { "injected" }
+            let patch = json!(json_patch::diff(before, &pod)).to_string();
+            response["patchType"] = "JSONPatch".into();
+            response["patch"] = BASE64_STANDARD.encode(patch).into();
+            "injected"
         }
     };
     let name = before["metadata"]["name"].as_str().or(before["metadata"]["generateName"].as_str());

@@ -79,7 +79,7 @@ fn read(
     Ok(Some(pair.into()))
 }
 
-pub fn server_config(identity: Arc<Identity>) -> Result<Arc<ServerConfig>, Problem> {
+pub fn server_config(identity: Arc<dyn ResolvesServerCert>) -> Result<Arc<ServerConfig>, Problem> {
     let mut config = ServerConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()
         .map_err(Problem::new)?

@@ -4,6 +4,7 @@ mod authority;
 mod identity;
 mod mesh;
 mod pem;
+mod self_signed;
 mod store;
 mod trust;
 mod unverified;
@@ -15,6 +16,7 @@ pub use identity::{Identity, server_config};
 pub use mesh::{Credentials, Leaf, Mesh, MeshFiles, Peers, Refused, TCP_ALPN, TUNNEL_OPEN};
 pub use pem::{PemFiles, certificates_as_pem};
 use rustls::crypto::CryptoProvider;
+pub use self_signed::{SelfSigned, Shown, bundle_with};
 pub use store::Store;
 pub use trust::Trust;
 

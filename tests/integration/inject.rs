@@ -2,24 +2,6 @@
 
 use crate::support::*;
 
-/// A pod of `orders` with this container and these annotations: the exit code, output and errors.
-async fn inject(container: Value, annotations: Value, spec: Value) -> (i32, String, String) {
-    let mut pod = json!({
-        "apiVersion": "v1",
-        "kind": "Pod",
-        "metadata": {"name": "p", "labels": {"app": "orders"}, "annotations": annotations},
-        "spec": spec,
-    });
-    pod["spec"]["containers"] = json!([container]);
-    run(&pod.to_string()).await
-}
-
-async fn run(text: &str) -> (i32, String, String) {
-    let file = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(&file, text).unwrap();
-    finished(outrigger(&format!("inject -f {}", file.path().display()))).await
-}
-
 fn serving(probe: Value) -> Value {
     json!({"name": "app", "ports": [{"name": "metrics", "containerPort": 9}, {"name": "web", "containerPort": 80}], "readinessProbe": probe})
 }
@@ -104,6 +86,8 @@ async fn a_bad_annotation_is_refused_with_its_name_and_cause() {
         ("eureka", "http://me:se#cret@h/", "percent-encoded"),
         ("status-listen", "127.0.0.1:1", "number alone"),
         ("mtls", "strict", "no --control-ca"),
+        ("user", "0", "not root"),
+        ("drain-containers", "ap", r#"no container "ap""#),
         ("app-port", "1", "the injector sets this"),
     ] {
         let annotations = json!({format!("outrigger.io/{name}"): value});
@@ -129,9 +113,10 @@ async fn what_gets_no_sidecar_comes_back_byte_for_byte() {
         "# first\n{pod}  hostNetwork: true\n---\n{pod}metadata: {{labels: {{outrigger.io/inject: disabled}}}}\n\
          --- # empty\n---\napiVersion: other.io/v1\nkind: Job\nspec: {{template: 010}}\n---\n- 1"
     );
-    let (code, output, warnings) = run(&text).await;
+    let (code, output, warnings) = inject_text(&text).await;
     assert_eq!((code, output), (0, text));
-    assert!(warnings.contains("hostNetwork") && warnings.lines().count() == 1);
+    assert_shows(&warnings, &["hostNetwork", "outrigger.io/inject is disabled"]);
+    assert_eq!(warnings.lines().count(), 2);
 }
 
 #[tokio::test]
@@ -143,7 +128,7 @@ async fn a_pod_of_the_wrong_shape_is_an_error_and_no_crash() {
         "metadata: [a]\nspec: {containers: [{}]}",
         "metadata: {labels: 7}\nspec: {containers: [{}]}",
     ] {
-        let (code, _, error) = run(&format!("apiVersion: v1\nkind: Pod\n{rest}")).await;
+        let (code, _, error) = inject_text(&format!("apiVersion: v1\nkind: Pod\n{rest}")).await;
         assert!(code == 1 && error.contains("expected"), "{rest}: {error}");
     }
 }
@@ -163,33 +148,33 @@ async fn annotations_leave_a_pod_that_can_run() {
 }
 
 #[tokio::test]
-async fn yaml_that_kubectl_puts_up_with_passes() {
-    let service = "kind: Service\nmetadata: {labels: {a: 1, a: 1}}\n";
-    let pod = "apiVersion: v1\nkind: Pod\nspec:\n  containers:\n  - name: a\n    args: [\n      one\n    ]\n";
-    let (code, output, error) = run(&format!("{service}---\n{pod}")).await;
-    assert!(code == 0 && output.starts_with(service) && output.contains("- one"), "{error}");
-}
-
-#[tokio::test]
-async fn a_pod_with_plain_inbound_calls_has_the_time_to_linger_and_its_app_stops_soon() {
+async fn a_pod_with_plain_inbound_calls_has_the_time_to_linger_and_its_app_needs_no_sleep() {
     let plain = |more: Value| {
         let mut all =
             json!({"outrigger.io/inbound-plain": "true", "outrigger.io/control": "c:15010"});
         all.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
         all
     };
-    for (annotations, sleep, grace) in [
-        (plain(json!({})), 5, 125),
-        (plain(json!({"outrigger.io/linger": "20s", "outrigger.io/app-concurrency": "1"})), 5, 50),
-        (plain(json!({"outrigger.io/drain": "35s"})), 35, 125),
-        (json!({"outrigger.io/inbound-plain": "true"}), 35, 125),
-        (json!({"outrigger.io/inbound-plain": "false"}), 35, 65),
+    for (annotations, sleep, grace, warns) in [
+        (plain(json!({})), 0, 125, false),
+        (
+            plain(json!({"outrigger.io/linger": "20s", "outrigger.io/app-concurrency": "1"})),
+            0,
+            50,
+            false,
+        ),
+        (plain(json!({"outrigger.io/drain": "35s"})), 35, 125, false),
+        (json!({"outrigger.io/inbound-plain": "true"}), 0, 125, true),
+        (json!({"outrigger.io/inbound-plain": "false"}), 35, 65, false),
     ] {
         let (_, output, errors) = inject(serving(json!(null)), annotations, json!({})).await;
-        let times =
-            [format!(" seconds: {sleep}\n"), format!("terminationGracePeriodSeconds: {grace}\n")];
-        assert_shows(&(output.clone() + &errors), &[&times[0], &times[1]]);
-        assert_eq!(output.contains("--inbound-plain"), sleep != 35 || grace == 125);
+        assert_shows(&output, &[&format!("terminationGracePeriodSeconds: {grace}\n")]);
+        assert_eq!(output.contains(&format!(" seconds: {sleep}\n")), output.contains("sleep"));
+        assert_eq!(
+            (output.contains("sleep"), errors.contains("minReadySeconds")),
+            (sleep > 0, warns)
+        );
+        assert_eq!(output.contains("--inbound-plain"), grace != 65);
     }
 
     // As a default for all pods, it must not stop one that only calls.
@@ -208,17 +193,14 @@ async fn one_annotation_points_the_apps_eureka_client_at_its_sidecar() {
     let mut app = serving(json!(null));
     app["env"] =
         json!([{"name": "KEPT", "value": "1"}, {"name": URL, "value": "http://old/eureka"}]);
-    let annotations =
-        json!({"outrigger.io/eureka-listen": "true", "outrigger.io/inbound-plain": "true"});
+    let annotations = json!({"outrigger.io/eureka-listen": "true", "outrigger.io/inbound-plain": "true", "outrigger.io/control": "c:15010"});
     let (_, output, errors) = inject(app.clone(), annotations.clone(), json!({})).await;
-    let flags =
-        ["--eureka-listen=15003", "--inbound-plain=true", "--health-url=tcp://localhost:80"];
-    assert_shows(&output, &flags);
+    assert_shows(&output, &["--eureka-listen=15003", "--inbound-plain=true"]);
     assert_shows(&output, &["KEPT", "http://127.0.0.1:15003/eureka", "EUREKA_CLIENT_REGION"]);
     assert_eq!((output.matches(URL).count(), errors.as_str()), (1, ""));
     // The app says these itself.
     assert!(
-        !["--name", "--app-port", "--instance-id", "http://old"]
+        !["--name", "--app-port", "--instance-id", "--health-url", "http://old"]
             .iter()
             .any(|one| output.contains(one))
     );
@@ -248,5 +230,86 @@ async fn one_annotation_points_the_apps_eureka_client_at_its_sidecar() {
         let (_, output, errors) =
             inject(app.clone(), json!({"outrigger.io/eureka-listen": value}), json!({})).await;
         assert_shows(&(output + &errors), &[expected]);
+    }
+}
+
+#[tokio::test]
+async fn the_sidecars_user_is_left_to_the_cluster_unless_it_must_be_known() {
+    let as_user = |id: u32| json!({"securityContext": {"runAsUser": id}});
+    let (capture, user) = ("outrigger.io/capture", "outrigger.io/user");
+    for (annotations, spec, expected) in [
+        (json!({}), json!({}), &[][..]),
+        (json!({}), as_user(1000680000), &[]),
+        (json!({}), as_user(0), &["15001"]),
+        (json!({user: "7"}), json!({}), &["7"]),
+        (json!({capture: "true"}), json!({}), &["0", "15001"]),
+        (json!({capture: "true", user: "7"}), json!({}), &["0", "7"]),
+    ] {
+        let (_, output, _) = inject(json!({"name": "app"}), annotations, spec).await;
+        let (_, added) = output.split_once("initContainers").unwrap();
+        let users = added.lines().filter_map(|line| line.trim().strip_prefix("runAsUser: "));
+        assert_eq!(users.collect::<Vec<_>>(), expected);
+        assert_eq!(output.contains("--user=7"), expected == ["0", "7"]);
+    }
+}
+
+#[tokio::test]
+async fn the_sidecar_has_a_limit_on_cpu_where_all_the_pods_containers_have_one() {
+    let limited = |cpu: Value| json!({"name": "app", "resources": {"limits": {"cpu": cpu}}});
+    for (containers, given, expected) in [
+        (json!([limited(json!("250m")), limited(json!(0.5))]), None, "cpu: 500m "),
+        (limited(json!(4)), None, "cpu: 1000m "),
+        (limited(json!("10m")), None, "cpu: 100m "),
+        (limited(json!(4)), Some("none"), ""),
+        (json!([limited(json!(1)), {"name": "other"}]), None, ""),
+    ] {
+        let annotations = given.map_or(json!({}), |cpu| json!({"outrigger.io/cpu-limit": cpu}));
+        let (_, output, _) = inject(containers, annotations, json!({})).await;
+        assert_shows(&flat(&output), &[&format!("limits: {expected}memory: 256Mi")]);
+    }
+}
+
+#[tokio::test]
+async fn a_pod_that_is_bound_to_one_zone_has_it_on_any_cluster() {
+    const ZONE: &str = "topology.kubernetes.io/zone";
+    let within = |terms: &[&[&str]]| {
+        let term =
+            |zones| json!({"matchExpressions": [{"key": ZONE, "operator": "In", "values": zones}]});
+        let required = json!({"nodeSelectorTerms": terms.iter().map(term).collect::<Value>()});
+        json!({"affinity": {"nodeAffinity": {"requiredDuringSchedulingIgnoredDuringExecution": required}}})
+    };
+    for (spec, expected) in [
+        (json!({"nodeSelector": {ZONE: "a"}}), "value: a"),
+        (within(&[&["b"], &["b"]]), "value: b"),
+        (within(&[&["a", "b"]]), "valueFrom"),
+        (within(&[&["a"], &["b"]]), "valueFrom"),
+    ] {
+        let (_, output, _) = inject(json!({"name": "app"}), json!({}), spec).await;
+        assert_shows(&flat(&output), &[&format!("OUTRIGGER_ZONE {expected}")]);
+    }
+}
+
+#[tokio::test]
+async fn what_looks_like_a_number_or_a_switch_stays_text() {
+    let pod = "apiVersion: v1\nkind: Pod\nmetadata:\n  labels: {app: a, version: 1.10}\n  \
+               annotations: {outrigger.io/log-level: off}\nspec: {containers: [{name: a}]}";
+    let (_, output, _) = inject_text(pod).await;
+    assert_shows(&output, &["--metadata=version=1.10", "--log-level=off", "version: 1.10"]);
+    // This is what Helm makes of `off`.
+    let helm = json!({"outrigger.io/log-level": "false"});
+    assert_eq!(inject(json!({"name": "app"}), helm, json!({})).await.0, 0);
+}
+
+#[tokio::test]
+async fn a_service_link_is_no_setting_and_a_port_still_is() {
+    let link = "tcp://10.96.0.7:80";
+    let mut command = outrigger(&format!("--tied run {ANY_PORTS}"));
+    command.envs(["APP", "SECURE", "NACOS"].map(|name| (format!("OUTRIGGER_{name}_PORT"), link)));
+    assert_eq!(Process::spawn(command).await.status("/ready").await.status, 200);
+
+    for (value, port) in [(link, "15002"), ("udp://[fd00::7]:53", "15002"), ("7", "7")] {
+        let mut command = outrigger("intercept --dry-run");
+        command.env("OUTRIGGER_PORT", value);
+        assert_shows(&finished(command).await.1, &[&format!("--to-ports {port}\n")]);
     }
 }

@@ -7,6 +7,7 @@ use serde_json::Value;
 use super::{Injector, Style};
 use crate::{
     document::{self, Problem, parse_bool, parse_duration, scalar},
+    kube::USER,
     registry::kubernetes::METADATA,
 };
 
@@ -14,7 +15,9 @@ pub const PREFIX: &str = "outrigger.io/";
 const EUREKA_PORT: u16 = 15003;
 const RESOURCES: [&str; 4] = ["cpu-request", "cpu-limit", "memory-request", "memory-limit"];
 /// Those that are not flags of `run`.
-const OWN: [&str; 10] = [
+const OWN: [&str; 12] = [
+    "drain-containers",
+    "user",
     "pull-secrets",
     "mtls",
     "port",
@@ -54,6 +57,10 @@ pub struct Wishes {
     pub mtls: Mtls,
     /// How long the app serves on once the pod terminates, if that was asked for.
     pub drain: Option<Duration>,
+    /// The other containers that do, or `*`.
+    pub drain_containers: Vec<String>,
+    /// The sidecar's, if that was asked for.
+    pub user: Option<u32>,
     /// A number, a port's name, or `none`.
     pub port: Option<String>,
     pub pull_secrets: Vec<String>,
@@ -61,7 +68,9 @@ pub struct Wishes {
     pub resources: Vec<(String, String)>,
     /// For `run`, without the dashes.
     pub flags: Vec<(String, String)>,
-    /// The same for `intercept`.
+    /// More of them, for its environment.
+    pub variables: Vec<(String, String)>,
+    /// Flags for `intercept`.
     pub exclusions: Vec<(String, String)>,
 }
 
@@ -73,11 +82,14 @@ impl Wishes {
             style: injector.style,
             capture: injector.capture,
             drain: injector.drain,
+            drain_containers: Vec::new(),
+            user: None,
             port: None,
             pull_secrets: Vec::new(),
             mtls: Mtls::Off,
             resources: Vec::new(),
             flags: Vec::new(),
+            variables: Vec::new(),
             exclusions: Vec::new(),
         };
         for (name, value) in &injector.defaults {
@@ -112,6 +124,14 @@ impl Wishes {
             Some(value.to_owned())
                 .filter(|word| !word.is_empty() && !word.contains(char::is_whitespace))
         };
+        let names = || {
+            value
+                .split(',')
+                .map(str::trim)
+                .filter(|name| !name.is_empty())
+                .map(Into::into)
+                .collect()
+        };
         match name {
             "port" => self.port = Some(value.into()),
             "capture" => {
@@ -130,12 +150,12 @@ impl Wishes {
                 self.mtls = [Mtls::Off, Mtls::On, Mtls::Strict][switched
                     .or_else(|_| document::look_up(value, &["disabled", "enabled", "strict"]))?];
             }
-            "pull-secrets" => {
-                self.pull_secrets = value
-                    .split(',')
-                    .map(|name| name.trim().into())
-                    .filter(|name: &String| !name.is_empty())
-                    .collect()
+            "pull-secrets" => self.pull_secrets = names(),
+            "drain-containers" => self.drain_containers = names(),
+            "user" => {
+                let id = value.parse::<i32>().ok().filter(|id| *id > 0);
+                self.user =
+                    Some(id.ok_or("give the number of a user that is not root")?.unsigned_abs());
             }
             "state-dir" | "health-command" => {
                 return Err("the sidecar's container has no shell, and nowhere to write".into());
@@ -203,6 +223,23 @@ impl Wishes {
         }
     }
 
+    /// For a flag that may be repeated.
+    pub fn add_all(&mut self, name: &str, values: Vec<String>) {
+        self.flags.extend(values.into_iter().map(|value| (name.into(), value)));
+    }
+
+    /// For a flag that the image may be too old for, since an unknown variable stops no sidecar.
+    /// An annotation beats it.
+    pub fn set_by_variable(&mut self, name: &str, value: &str) {
+        let name = format!("OUTRIGGER_{}", name.to_uppercase().replace('-', "_"));
+        self.variables.push((name, value.into()));
+    }
+
+    /// The sidecar's user, where it cannot be left to the cluster.
+    pub fn fixed_user(&self) -> u32 {
+        self.user.unwrap_or(USER)
+    }
+
     /// The port in a flag such as `listen`.
     pub fn port_of(&self, name: &str, usual: u16) -> u16 {
         self.flag(name).and_then(|address| address.parse().ok()).unwrap_or(usual)
@@ -246,7 +283,7 @@ fn loopback_port(text: &str) -> Option<u16> {
     port.unwrap_or(text).parse().ok().filter(|port| *port > 0)
 }
 
-fn quantity(text: &str) -> Option<f64> {
+pub fn quantity(text: &str) -> Option<f64> {
     let (digits, unit) =
         text.split_at(text.trim_end_matches(|c: char| c.is_ascii_alphabetic()).len());
     let units = [

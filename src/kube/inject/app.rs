@@ -1,64 +1,99 @@
-//! What a pod says of its app: its name, its port and how to check its health.
+//! What a pod says of its app: its name and its port.
 
 use serde_json::Value;
 
 use super::{
     annotations::{PREFIX, Wishes},
-    number,
+    pod::{self, runs_to_completion},
+    ports::{Port, Ports},
+    probes::{self, Readiness},
 };
 use crate::{
-    document::{Problem, items, scalar},
-    model::{INBOUND_PORT, ServiceName},
-    registry::kubernetes::USUAL_PORTS,
+    document::{Problem, scalar},
+    model::ServiceName,
 };
 
 const NAME_LABELS: [&str; 3] = ["app.kubernetes.io/name", "app", "k8s-app"];
 const VERSION_LABELS: [&str; 2] = ["app.kubernetes.io/version", "version"];
-pub const DEFAULT_CONTAINER: &str = "kubectl.kubernetes.io/default-container";
-
-struct Port {
-    container: usize,
-    name: String,
-    number: u16,
-}
 
 pub struct Described {
     pub takes_calls: bool,
+    /// Whether its callers need time to learn of its end. A database's clients keep their
+    /// connections whatever a registry says.
+    pub is_waited_for: bool,
     /// The position of the app's container.
     pub container: usize,
+    /// The same with those of the others that calls may come to.
+    pub serving: Vec<usize>,
+    pub readiness: Readiness,
 }
 
-/// Adds the flags that describe the app.
+/// Adds the flags that describe the app. `targets` are its Services' `targetPort`s.
 pub fn describe(
     pod: &Value,
+    targets: &[String],
     wishes: &mut Wishes,
     warnings: &mut Vec<String>,
 ) -> Result<Described, Problem> {
-    let ports = ports(pod);
-    let port = main_port(pod, &ports, wishes.port.as_deref())?;
+    let ports = Ports::of(pod, targets);
+    let port = main_port(pod, &ports, wishes, warnings)?;
+    let is_secure = port.as_ref().is_some_and(|port| ports.is_secure(port));
     let takes_calls = match wishes.eureka_port() {
-        Some(_) => describe_joining(pod, port.as_ref(), wishes),
-        None => describe_by_labels(pod, port.as_ref(), wishes, warnings)?,
+        Some(_) => describe_joining(pod, port.as_ref(), is_secure, wishes),
+        None => describe_by_labels(pod, port.as_ref(), is_secure, wishes, warnings)?,
     };
-    let default = scalar(&pod["metadata"]["annotations"][DEFAULT_CONTAINER]);
-    let named = items(&pod["spec"]["containers"]).position(|one| scalar(&one["name"]) == default);
     let with_port = port.as_ref().map(|port| port.container);
-    let container = named.or(with_port).unwrap_or(0);
-    if takes_calls && wishes.flag("health-url").is_none() {
-        let probed = with_port.unwrap_or(container);
-        health(
-            &pod["spec"]["containers"][probed]["readinessProbe"],
-            probed,
-            &ports,
-            wishes,
-            warnings,
-        );
-        if let Some(port) = port.filter(|_| wishes.eureka_port().is_some()) {
-            // Or nothing would be checked until the app has registered.
-            wishes.set_unless_given("health-url", &format!("tcp://localhost:{}", port.number));
+    let container = pod::default_container(pod).or(with_port).unwrap_or(0);
+    let readiness = match takes_calls {
+        true => probes::follow(pod, with_port.unwrap_or(container), &ports, wishes, warnings),
+        false => Readiness::Sidecar,
+    };
+    // Only a probe says when the app has opened all the ports that it will.
+    let can_look = readiness == Readiness::FirstUp && wishes.flag("app-port").is_some();
+    if let Some(port) = port.as_ref().filter(|_| can_look && wishes.port.is_none()) {
+        let candidates: Vec<_> = ports.candidates(port).iter().map(u16::to_string).collect();
+        if !candidates.is_empty() {
+            wishes.set_by_variable("app-port-candidates", &candidates.join(","));
         }
     }
-    Ok(Described { takes_calls, container })
+    let called = ports.declared.iter().filter(|port| ports.takes_calls(port));
+    let serving = called.map(|port| port.container).chain(with_port).chain([container]).collect();
+    let is_meant = wishes.port.is_some() || wishes.eureka_port().is_some();
+    let is_waited_for = is_meant || port.is_some_and(|port| !ports.is_store(port.container));
+    Ok(Described { takes_calls, is_waited_for, container, serving, readiness })
+}
+
+fn main_port(
+    pod: &Value,
+    ports: &Ports<'_>,
+    wishes: &Wishes,
+    warnings: &mut Vec<String>,
+) -> Result<Option<Port>, Problem> {
+    match wishes.port.as_deref() {
+        Some("none") => return Ok(None),
+        Some(wanted) => {
+            let cause = format!(
+                "{wanted:?} is no number from 1 to 65535, name of a TCP port of the pod, or none"
+            );
+            let unknown = || Problem::at(&format!("annotation {PREFIX}port"), cause);
+            return ports.find(wanted).map(Some).ok_or_else(unknown);
+        }
+        None if runs_to_completion(pod) => return Ok(None),
+        None => {}
+    }
+    let port = ports.main(&name(pod, wishes).unwrap_or_default());
+    let is_declared = |port: &Port| ports.declared.iter().any(|own| own.number == port.number);
+    match (&port, ports.undeclared().next()) {
+        _ if wishes.eureka_port().is_some() => {}
+        (Some(Port { number, .. }), _) if !port.iter().any(is_declared) => warnings.push(format!(
+            "the app seems to take calls on port {number}, which the pod does not declare; if not, set {PREFIX}port"
+        )),
+        (None, Some(Port { number, .. })) => warnings.push(format!(
+            "the pod only calls, as it declares no port; if it takes calls on {number}, set {PREFIX}port"
+        )),
+        _ => {}
+    }
+    Ok(port)
 }
 
 /// The name in an annotation, or else in a label.
@@ -73,10 +108,15 @@ fn label(pod: &Value, keys: &[&str]) -> Option<String> {
 }
 
 /// Such an app describes itself, whether or not the pod declares its port. Returns whether it takes calls.
-fn describe_joining(pod: &Value, port: Option<&Port>, wishes: &mut Wishes) -> bool {
+fn describe_joining(
+    pod: &Value,
+    port: Option<&Port>,
+    is_secure: bool,
+    wishes: &mut Wishes,
+) -> bool {
     match port {
-        Some(port) if port.name == "https" => wishes.set("secure-port", &port.number.to_string()),
-        None if wishes.port.is_some() || super::runs_to_completion(pod) => {
+        Some(port) if is_secure => wishes.set("secure-port", &port.number.to_string()),
+        None if wishes.port.is_some() || runs_to_completion(pod) => {
             wishes.set("register", "false");
             return false;
         }
@@ -89,6 +129,7 @@ fn describe_joining(pod: &Value, port: Option<&Port>, wishes: &mut Wishes) -> bo
 fn describe_by_labels(
     pod: &Value,
     port: Option<&Port>,
+    is_secure: bool,
     wishes: &mut Wishes,
     warnings: &mut Vec<String>,
 ) -> Result<bool, Problem> {
@@ -116,121 +157,7 @@ fn describe_by_labels(
         wishes.set("register", "false");
         return Ok(false);
     };
-    wishes.set(
-        if port.name == "https" { "secure-port" } else { "app-port" },
-        &port.number.to_string(),
-    );
-    wishes.set_unless_given("instance-id", &format!("{}:{name}:{}", super::pod::POD, port.number));
+    wishes.set(if is_secure { "secure-port" } else { "app-port" }, &port.number.to_string());
+    wishes.set_unless_given("instance-id", &format!("{}:{name}:{}", pod::POD, port.number));
     Ok(true)
-}
-
-fn ports(pod: &Value) -> Vec<Port> {
-    let declared = items(&pod["spec"]["containers"])
-        .enumerate()
-        .flat_map(|(at, one)| items(&one["ports"]).map(move |port| (at, port)));
-    let tcp = declared
-        .filter(|(_, port)| scalar(&port["protocol"]).is_none_or(|protocol| protocol == "TCP"));
-    tcp.filter_map(|(container, port)| {
-        let name = scalar(&port["name"]).unwrap_or_default().into();
-        Some(Port { container, name, number: number(&port["containerPort"])?.try_into().ok()? })
-    })
-    .collect()
-}
-
-/// Refuses a pod whose own ports include one of the sidecar's.
-pub fn check_free(pod: &Value, flag: &str, port: u16) -> Result<(), Problem> {
-    if ports(pod).iter().all(|own| own.number != port) {
-        return Ok(());
-    }
-    Err(Problem::new(format_args!(
-        "the sidecar needs port {port}; move it with the annotation {PREFIX}{flag}"
-    )))
-}
-
-/// The same for the inbound port, which cannot be moved. `annotation` is the one that asks for it.
-pub fn check_inbound_free(pod: &Value, annotation: &str) -> Result<(), Problem> {
-    check_free(pod, annotation, INBOUND_PORT).map_err(|_| {
-        let cause = format!("it needs port {INBOUND_PORT}, which one of the pod's containers has");
-        Problem::at(&format!("annotation {PREFIX}{annotation}"), cause)
-    })
-}
-
-fn main_port(pod: &Value, ports: &[Port], wanted: Option<&str>) -> Result<Option<Port>, Problem> {
-    let copy = |port: &Port| Port { name: port.name.clone(), ..*port };
-    match wanted {
-        Some("none") => Ok(None),
-        Some(wanted) => {
-            let number = wanted.parse::<u16>().ok().filter(|number| *number > 0);
-            let declared = ports.iter().find(|port| {
-                Some(port.number) == number || (port.name == wanted && !wanted.is_empty())
-            });
-            let port = declared.map(copy).or(number.map(|number| Port {
-                container: 0,
-                name: String::new(),
-                number,
-            }));
-            let cause = format!(
-                "{wanted:?} is no number from 1 to 65535, name of a TCP port of the pod, or none"
-            );
-            port.map(Some).ok_or_else(|| Problem::at(&format!("annotation {PREFIX}port"), cause))
-        }
-        None if super::runs_to_completion(pod) => Ok(None),
-        None => {
-            let default = scalar(&pod["metadata"]["annotations"][DEFAULT_CONTAINER]);
-            let rank = |port: &&Port| {
-                let is_default = default.is_some()
-                    && scalar(&pod["spec"]["containers"][port.container]["name"]) == default;
-                let usual = USUAL_PORTS
-                    .iter()
-                    .position(|name| *name == port.name)
-                    .unwrap_or(USUAL_PORTS.len());
-                (!is_default, port.name.contains("metrics"), port.container, usual)
-            };
-            Ok(ports.iter().min_by_key(rank).map(copy))
-        }
-    }
-}
-
-/// Makes the sidecar's check judge as the kubelet does.
-fn health(
-    probe: &Value,
-    container: usize,
-    ports: &[Port],
-    wishes: &mut Wishes,
-    warnings: &mut Vec<String>,
-) {
-    let Some(kind) =
-        ["httpGet", "tcpSocket", "grpc", "exec"].into_iter().find(|kind| probe[kind].is_object())
-    else {
-        return;
-    };
-    let (action, text) = (&probe[kind], |key: &str| scalar(&probe[kind][key]).unwrap_or_default());
-    let named = ports.iter().find(|port| port.container == container && port.name == text("port"));
-    let Some(port) =
-        number(&action["port"]).or(named.map(|port| port.number.into())).filter(|_| kind != "exec")
-    else {
-        return warnings.push(format!("the sidecar cannot run this readiness probe, so an open port counts as healthy; see {PREFIX}health-url"));
-    };
-    let url = match kind {
-        "tcpSocket" => format!("tcp://localhost:{port}"),
-        "grpc" => format!("grpc://localhost:{port}/{}", text("service")),
-        _ => {
-            let is_secure = text("scheme") == "HTTPS";
-            if is_secure {
-                wishes.set_unless_given("health-insecure", "true");
-            }
-            wishes.set_unless_given("health-redirects", "true");
-            for header in items(&action["httpHeaders"]) {
-                let [name, value] =
-                    ["name", "value"].map(|key| scalar(&header[key]).unwrap_or_default());
-                wishes.flags.push(("health-header".into(), format!("{name}={value}")));
-            }
-            let path = text("path").trim_start_matches('/').replace('@', "%40");
-            format!("{}://localhost:{port}/{path}", if is_secure { "https" } else { "http" })
-        }
-    };
-    wishes.set("health-url", &url);
-    if let Some(seconds) = number(&probe["timeoutSeconds"]).filter(|seconds| *seconds > 2) {
-        wishes.set_unless_given("health-timeout", &format!("{seconds}s"));
-    }
 }

@@ -2,27 +2,36 @@
 
 use serde_json::{Value, json};
 
-use super::{Injector, Style, annotations::Wishes, identity, pod::POD};
+use super::{
+    Injector, Style,
+    annotations::{Wishes, quantity},
+    app::Described,
+    identity,
+    pod::{self, POD},
+    probes::Readiness,
+};
 use crate::{
-    document::Problem,
-    kube::{CAPTURE_PORT, DNS_PORT, USER},
+    document::{Problem, items},
+    kube::{CAPTURE_PORT, DNS_PORT},
 };
 
 pub const SIDECAR: &str = "outrigger";
 const PROGRAM: &str = "/usr/local/bin/outrigger";
 /// How long a classic sidecar, which gets its signal at once, outlasts the app's own.
-pub const CLASSIC_SECONDS: u64 = 10;
+const CLASSIC_SECONDS: u64 = 10;
+const ZONE: &str = "topology.kubernetes.io/zone";
 
 /// `app_seconds` is how long the app serves on once the pod terminates.
 pub fn sidecar(
     injector: &Injector,
+    pod: &Value,
     wishes: &Wishes,
-    (takes_calls, app_seconds): (bool, u64),
+    (app, app_seconds): (&Described, u64),
     resources: &Value,
 ) -> Value {
     let status_port = wishes.port_of("status-listen", 15020);
     let probe = |path, period, failures| json!({"httpGet": {"path": path, "port": status_port}, "periodSeconds": period, "timeoutSeconds": 3, "failureThreshold": failures});
-    let field = |name, path| json!({"name": name, "valueFrom": {"fieldRef": {"fieldPath": path}}});
+    let field = |name: &str, path: &str| json!({"name": name, "valueFrom": {"fieldRef": {"fieldPath": path}}});
     let is_native = wishes.style == Style::Native;
     // A native one's signal comes when the app has gone.
     let drain = if is_native { 0 } else { app_seconds + CLASSIC_SECONDS };
@@ -38,28 +47,42 @@ pub fn sidecar(
 
     // A sidecar that starts drained is not ready, and must not hold its app back.
     let is_drained = wishes.flag("drained").is_some();
-    // Spring registers port 8080 even for an app that has no web server.
-    let may_have_no_port = wishes.eureka_port().is_some() && wishes.flag("health-url").is_none();
+    let readiness = match app.readiness {
+        Readiness::Sidecar => "/ready",
+        Readiness::FirstUp => "/health?latched",
+        Readiness::Health => "/health",
+    };
+    let given = |name: &str, value: &str| json!({"name": name, "value": value.replace('$', "$$")});
+    // Kubernetes puts the label on pods only from 1.35.
+    let zone =
+        match pod::node_label(pod, ZONE).filter(|_| pod["metadata"]["labels"][ZONE].is_null()) {
+            Some(zone) => given("OUTRIGGER_ZONE", &zone),
+            None => field("OUTRIGGER_ZONE", &format!("metadata.labels['{ZONE}']")),
+        };
+    let mut variables = vec![
+        field("POD_NAME", "metadata.name"),
+        field("POD_NAMESPACE", "metadata.namespace"),
+        field("OUTRIGGER_NAMESPACE", "metadata.namespace"),
+        field("OUTRIGGER_ADVERTISE", "status.podIP"),
+        zone,
+    ];
+    variables.extend(wishes.variables.iter().map(|(name, value)| given(name, value)));
+    // OpenShift gives each namespace its own users. Elsewhere it is the pod's, or else the image's.
+    let is_root = pod::number(&pod["spec"]["securityContext"]["runAsUser"]) == Some(0);
+    let user = (wishes.capture || is_root || wishes.user.is_some()).then(|| wishes.fixed_user());
     let mut container = json!({
         "name": SIDECAR,
         "image": wishes.image,
         "command": [PROGRAM],
         "args": arguments("run", &flags),
-        "env": [
-            field("POD_NAME", "metadata.name"),
-            field("POD_NAMESPACE", "metadata.namespace"),
-            field("OUTRIGGER_NAMESPACE", "metadata.namespace"),
-            field("OUTRIGGER_ADVERTISE", "status.podIP"),
-            field("OUTRIGGER_ZONE", "metadata.labels['topology.kubernetes.io/zone']"),
-        ],
+        "env": variables,
         "envFrom": [{"secretRef": {"name": injector.secret, "optional": true}}],
         "ports": [{"name": "outrigger-http", "containerPort": status_port}],
         "startupProbe": probe(if is_drained { "/live" } else { "/ready" }, 1, 60),
-        // So a rollout goes on only once the new pod is UP in the registry's sense too.
-        "readinessProbe": probe(if may_have_no_port { "/ready" } else { "/health" }, 2, 2),
+        "readinessProbe": probe(readiness, 2, 2),
         "livenessProbe": probe("/live", 10, 6),
         "resources": resources,
-        "securityContext": security(USER, &[]),
+        "securityContext": security(user, &[]),
     });
     if injector.control_ca.is_some() {
         container["volumeMounts"] =
@@ -68,7 +91,7 @@ pub fn sidecar(
     let admin = format!("--admin={}", wishes.port_of("admin-listen", 15000));
     if is_native {
         container["restartPolicy"] = "Always".into();
-        if takes_calls {
+        if app.takes_calls {
             // The kubelet runs this as soon as the pod terminates. DOWN leaves no override behind.
             container["lifecycle"] =
                 json!({"preStop": {"exec": {"command": [PROGRAM, "drain", "--down", admin]}}});
@@ -82,15 +105,17 @@ pub fn sidecar(
 }
 
 pub fn interceptor(wishes: &Wishes, resources: &Value) -> Value {
+    let user = wishes.user.map(|user| ("user".into(), user.to_string()));
+    let flags: Vec<_> = wishes.exclusions.iter().cloned().chain(user).collect();
     json!({
         "name": "outrigger-intercept",
         "image": wishes.capture_image,
         "command": [PROGRAM],
-        "args": arguments("intercept", &wishes.exclusions),
+        "args": arguments("intercept", &flags),
         // The old iptables wants a lock file, and the root is read-only.
         "env": [{"name": "XTABLES_LOCKFILE", "value": "/dev/shm/xtables.lock"}],
         "resources": resources,
-        "securityContext": security(0, &["NET_ADMIN", "NET_RAW"]),
+        "securityContext": security(Some(0), &["NET_ADMIN", "NET_RAW"]),
     })
 }
 
@@ -105,10 +130,10 @@ fn arguments(command: &str, flags: &[(String, String)]) -> Vec<String> {
     [command.to_owned()].into_iter().chain(words).collect()
 }
 
-/// There is no limit on CPU unless asked for, since throttling would delay every call.
-pub fn resources(wishes: &Wishes) -> Result<Value, Problem> {
-    let mut all = json!({});
-    for (name, usual) in [("cpu", [Some("20m"), None]), ("memory", [Some("32Mi"), Some("256Mi")])] {
+pub fn resources(pod: &Value, wishes: &Wishes) -> Result<Value, Problem> {
+    let (mut all, limit) = (json!({}), cpu_limit(pod));
+    let cpu = [Some("20m"), limit.as_deref()];
+    for (name, usual) in [("cpu", cpu), ("memory", [Some("32Mi"), Some("256Mi")])] {
         for (kind, amount) in ["requests", "limits"].into_iter().zip(wishes.resource(name, usual)?)
         {
             amount.into_iter().for_each(|amount| all[kind][name] = amount.into());
@@ -117,16 +142,26 @@ pub fn resources(wishes: &Wishes) -> Result<Value, Problem> {
     Ok(all)
 }
 
-fn security(user: u32, capabilities: &[&str]) -> Value {
+/// Throttling would delay every call, so there is a limit only where a quota may demand one: in a
+/// pod whose containers all have one. It is the app's, up to the one core that a sidecar can use.
+fn cpu_limit(pod: &Value) -> Option<String> {
+    let limits = items(&pod["spec"]["containers"])
+        .map(|one| quantity(&pod::text(&one["resources"]["limits"]["cpu"])));
+    let largest = limits.collect::<Option<Vec<_>>>()?.into_iter().fold(0.0, f64::max);
+    Some(format!("{:.0}m", largest.clamp(0.1, 1.0) * 1000.0))
+}
+
+fn security(user: Option<u32>, capabilities: &[&str]) -> Value {
     let mut context = json!({
-        "runAsUser": user,
-        "runAsGroup": user,
-        "runAsNonRoot": user != 0,
+        "runAsNonRoot": user != Some(0),
         "readOnlyRootFilesystem": true,
         "allowPrivilegeEscalation": false,
         "capabilities": {"drop": ["ALL"]},
         "seccompProfile": {"type": "RuntimeDefault"},
     });
+    if let Some(user) = user {
+        (context["runAsUser"], context["runAsGroup"]) = (user.into(), user.into());
+    }
     if !capabilities.is_empty() {
         context["capabilities"]["add"] = json!(capabilities);
     }

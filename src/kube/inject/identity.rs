@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use super::{
     Injector,
     annotations::{Mtls, PREFIX, Wishes},
-    app,
+    app, ports,
 };
 use crate::{
     document::{Problem, items, scalar},
@@ -29,6 +29,7 @@ pub fn wire(
         let token = json!({"serviceAccountToken": {"audience": AUDIENCE, "expirationSeconds": 3600, "path": "token"}});
         let volume = json!({"name": VOLUME, "projected": {"sources": [token]}});
         pod["spec"]["volumes"] = items(&pod["spec"]["volumes"]).cloned().chain([volume]).collect();
+        pod["metadata"]["labels"][format!("{PREFIX}authenticated")] = "true".into();
     }
     let account = scalar(&pod["spec"]["serviceAccountName"]).unwrap_or("default".into());
     if let Some(name) = app::name(pod, wishes).map(|name| name.to_lowercase())
@@ -52,7 +53,7 @@ pub fn wire(
                 "the inbound port passes calls to a plain port, and the pod's is https",
             );
         }
-        app::check_inbound_free(pod, "mtls")?;
+        ports::check_inbound_free(pod, "mtls")?;
         wishes.set("inbound-listen", &format!("[::]:{INBOUND_PORT}"));
         wishes.set("inbound-strict", &(wishes.mtls == Mtls::Strict).to_string());
     }

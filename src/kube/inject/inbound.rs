@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use super::{
     annotations::{Mtls, PREFIX, Wishes},
-    app,
+    ports,
 };
 use crate::{
     document::{Problem, parse_bool, parse_duration},
@@ -39,6 +39,6 @@ pub fn wire_plain(
         }
         return Ok(None);
     }
-    app::check_inbound_free(pod, "inbound-plain")?;
+    ports::check_inbound_free(pod, "inbound-plain")?;
     Ok(Some(wishes.flag("linger").and_then(|time| parse_duration(time).ok()).unwrap_or(LINGER)))
 }

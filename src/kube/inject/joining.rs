@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::{annotations::Wishes, app};
+use super::{annotations::Wishes, ports};
 use crate::{
     document::{Problem, items, scalar},
     registry::eureka,
@@ -16,7 +16,7 @@ pub fn wire(
     warnings: &mut Vec<String>,
 ) -> Result<(), Problem> {
     let Some(port) = wishes.eureka_port() else { return Ok(()) };
-    app::check_free(pod, "eureka-listen", port)?;
+    ports::check_free(pod, "eureka-listen", port)?;
     let variables = eureka::client_variables(format!("http://127.0.0.1:{port}/eureka"));
     let container = &mut pod["spec"]["containers"][position];
     let is_replaced = |one: &Value| {

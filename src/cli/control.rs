@@ -92,6 +92,9 @@ pub struct Settings {
     /// Use TLS on the HTTP port too
     #[arg(long, help_heading = "Security", switch = true)]
     http_tls: bool,
+    /// Also admit sidecars without TLS or a service's token, while a fleet moves to both
+    #[arg(long, help_heading = "Security", switch = true)]
+    permissive: bool,
     /// Start without credentials even though other hosts can connect
     #[arg(long, help_heading = "Security", switch = true)]
     insecure: bool,
@@ -118,6 +121,7 @@ impl Settings {
             tokens,
             ca: self.ca_dir.clone().map(CaDirectory::open).transpose()?,
             accounts,
+            is_permissive: self.permissive,
             domain: self.trust_domain.clone(),
             certificate_lifetime: self.cert_lifetime,
         };
@@ -131,7 +135,13 @@ impl Settings {
             _ => return Err("TLS needs both --tls-cert and --tls-key".into()),
         };
         for (flag, address, credential, is_guarded, is_encrypted) in [
-            ("--listen", self.listen, "--token", gate.is_guarded(), tls.is_some()),
+            (
+                "--listen",
+                self.listen,
+                "--token",
+                gate.is_guarded(),
+                tls.is_some() && !self.permissive,
+            ),
             ("--http-listen", self.http_listen, "--http-auth", logins.is_some(), self.http_tls),
         ] {
             if address.ip().to_canonical().is_loopback() {
@@ -205,7 +215,8 @@ pub async fn run(settings: Settings) -> Ended {
             Router::new(),
         ),
     };
-    net::serve(bind("listen", settings.listen)?, grpc, tls.clone())?;
+    let serve = if settings.permissive { net::serve_with_optional_tls } else { net::serve };
+    serve(bind("listen", settings.listen)?, grpc, tls.clone())?;
     let names = Some(settings.allowed_hosts)
         .filter(|names| settings.http_listen.ip().is_loopback() || !names.is_empty());
     let http = admin::guarded(admin::control_routes(hub, metrics, registry, logins), names);

@@ -89,3 +89,34 @@ async fn off_loopback_it_starts_only_with_credentials_or_when_told_to_do_without
         }
     }
 }
+
+#[tokio::test]
+async fn a_permissive_control_plane_admits_sidecars_without_tls_or_a_token_but_no_wrong_token() {
+    let (cluster, authority, directory) =
+        (Cluster::start().await, Authority::new(), TempDir::new().unwrap());
+    let ((certificate, key), both) = (authority.issue("localhost"), directory.path().join("both"));
+    std::fs::write(&both, certificate.pem() + &key.serialize_pem()).unwrap();
+    let secure = format!("--service-accounts shop --tls-cert {0} --tls-key {0}", both.display());
+    for (flags, admitted) in [
+        ("--permissive", [true, true, true, false]),
+        ("", [false, false, true, false]),
+        ("--permissive --token fleet", [false, false, true, false]),
+    ] {
+        let control =
+            cluster.run(&format!("control --listen 0 --http-listen 0 {secure} {flags}")).await;
+        let port = control.address("listen").port();
+        let tls = format!("--control https://localhost:{port} --control-ca {}", authority.path());
+        let token = |namespace| format!("{tls} --control-token {namespace}.orders.outrigger");
+        for (flags, is_admitted) in
+            [control.control_flag(), tls.clone(), token("shop"), token("other")]
+                .iter()
+                .zip(admitted)
+        {
+            let sidecar = Process::sidecar(flags).await;
+            eventually!(
+                sidecar.logged("connected to the control") || sidecar.logged("no stream from")
+            );
+            assert_eq!(sidecar.logged("connected to the control"), is_admitted, "{flags}");
+        }
+    }
+}

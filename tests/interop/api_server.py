@@ -65,8 +65,8 @@ class ApiServer:
         path.write_text(json.dumps(lists | {"current-context": "it"}))
         return path
 
-    def send(self, method, path, body=None):
-        form = "application/merge-patch+json" if method == "PATCH" else "application/json"
+    def send(self, method, path, body=None, form=None):
+        form = form or f"application/{'merge-patch+json' if method == 'PATCH' else 'json'}"
         headers = {"Authorization": f"Bearer {self.token}", "Content-Type": form}
         url = f"https://127.0.0.1:{self.port}{path}"
         return http(url, method, headers, body and json.dumps(body).encode(), self.tls)

@@ -34,6 +34,13 @@ def objects(text):
     return [item for document in documents for item in document.get("items", [document])]
 
 
+def chart(*values):
+    """What `helm template` makes of it."""
+    settings = [value if value[0] == "-" else f"--set-json={value}" for value in values]
+    where = ["mesh", CHART, "--namespace=mesh", f"--kube-version={OLDEST}"]
+    return objects(output("helm", "template", *where, *settings))
+
+
 def validate(resources):
     for resource in resources:
         for version in [OLDEST, NEWEST]:
@@ -58,9 +65,11 @@ def start(mesh, resources, component, *flags):
     pod = one(resources, "Deployment", component)["spec"]["template"]["spec"]
     [container] = pod["containers"]
     arguments = [word for word in container["args"] if "listen=" not in word]
-    for volume, mount in zip(pod["volumes"], container["volumeMounts"], strict=True):
+    for volume, mount in zip(
+        pod.get("volumes", []), container.get("volumeMounts", []), strict=True
+    ):
         directory = mesh.directory / f"{component}-{volume['name']}"
-        directory.mkdir()
+        directory.mkdir(exist_ok=True)
         if "secret" in volume:
             data = one(resources, "Secret", volume["secret"]["secretName"])["data"]
             files = {name: base64.b64decode(text).decode() for name, text in data.items()}
@@ -69,4 +78,6 @@ def start(mesh, resources, component, *flags):
         for name, text in files.items():
             (directory / name).write_text(text)
         arguments = [word.replace(mount["mountPath"], str(directory)) for word in arguments]
-    return mesh.own(Outrigger(*arguments, "--listen=0", *flags))
+    if not any(flag.startswith("--listen=") for flag in flags):
+        arguments.append("--listen=0")
+    return mesh.own(Outrigger(*arguments, *flags))

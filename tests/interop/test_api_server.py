@@ -1,12 +1,13 @@
 """The chart, installed into Kubernetes' own API server. Its containers run as plain processes."""
 
+import base64
 import json
 import os
 
 import pytest
 from api_server import ApiServer
-from harness import eventually, http, instances, lasting_port, serving
-from manifests import CHART, MANIFESTS, MTLS, inject, objects, one, output, start, validate
+from harness import eventually, http, instances, lasting_port, self_signed, serving
+from manifests import CHART, MANIFESTS, MTLS, chart, inject, objects, one, output, start, validate
 
 HOOKS = "/apis/admissionregistration.k8s.io/v1/mutatingwebhookconfigurations"
 SHOP = "/api/v1/namespaces/shop"
@@ -42,40 +43,130 @@ def token(api, namespace, account, *audiences):
     return api.ask("POST", f"{path}/{account}/token", request)["status"]["token"]
 
 
-def start_control(mesh, api, resources):
+def start_as_its_account(mesh, api, resources, component, *flags):
     """With no rights but those that the chart gives it."""
-    spec = one(resources, "Deployment", "control")["spec"]["template"]["spec"]
+    spec = one(resources, "Deployment", component)["spec"]["template"]["spec"]
     config = api.kubeconfig(token(api, "mesh", spec["serviceAccountName"]))
     mesh.patch.setenv("KUBECONFIG", str(config))
-    return start(mesh, resources, "control", "--http-listen=0")
+    process = start(mesh, resources, component, *flags)
+    process.address()
+    return process
+
+
+def start_control(mesh, api, resources, *flags):
+    return start_as_its_account(mesh, api, resources, "control", "--http-listen=0", *flags)
 
 
 def start_webhook(mesh, api, resources):
-    """With its Service pointed at it, since no cluster IP leads anywhere."""
-    port = int(start(mesh, resources, "webhook").address().split(":")[1])
-    services = "/api/v1/namespaces/mesh/services"
+    webhook = start_as_its_account(mesh, api, resources, "webhook")
+    lead_to(api, resources, webhook)
+    eventually(lambda: is_injecting(api))
+    return webhook
+
+
+def lead_to(api, resources, webhook):
+    """Points the webhook's Service at that process, since no cluster IP leads anywhere."""
     name = one(resources, "Service", "webhook")["metadata"]["name"]
-    api.ask("DELETE", f"{services}/{name}")
-    alias = {"type": "ExternalName", "externalName": "localhost"}
-    api.ask("POST", services, {"metadata": {"name": name}, "spec": alias})
-    config = one(resources, "MutatingWebhookConfiguration", "")
+    alias = {"type": "ExternalName", "externalName": "localhost", "ipFamilyPolicy": None}
+    api.ask("PATCH", f"/api/v1/namespaces/mesh/services/{name}", {"spec": alias})
+    [config] = api.ask("GET", HOOKS)["items"]
     for hook in config["webhooks"]:
-        hook["clientConfig"]["service"]["port"] = port
-    api.ask("PATCH", f"{HOOKS}/{config['metadata']['name']}", config)
+        hook["clientConfig"]["service"]["port"] = int(webhook.address().split(":")[1])
+    api.ask("PUT", f"{HOOKS}/{config['metadata']['name']}", config)
+
+
+def is_injecting(api):
     probe = pod(labels={LABEL: "enabled"})
-    eventually(lambda: "injected" in api.send("POST", f"{SHOP}/pods?dryRun=All", probe)[1])
+    probe["spec"]["serviceAccountName"] = "plain"
+    return "injected" in api.send("POST", f"{SHOP}/pods?dryRun=All", probe)[1]
 
 
-def test_an_upgrade_keeps_the_certificates_and_an_uninstall_keeps_the_ca(api):
+def bundle(api):
+    [config] = api.ask("GET", HOOKS)["items"]
+    [only] = {hook["clientConfig"].get("caBundle", "") for hook in config["webhooks"]}
+    return base64.b64decode(only).decode()
+
+
+def apply(api, resource, owner="argocd"):
+    """On the server, as Argo CD and Flux do. Returns the status code."""
+    metadata, version = resource["metadata"], resource["apiVersion"]
+    within = f"/namespaces/{metadata['namespace']}" if "namespace" in metadata else ""
+    path = f"/{'api' if version == 'v1' else 'apis'}/{version}{within}/{resource['kind'].lower()}s"
+    query = f"{metadata['name']}?fieldManager={owner}&force=true"
+    return api.send("PATCH", f"{path}/{query}", resource, "application/apply-patch+yaml")[0]
+
+
+def test_an_upgrade_keeps_what_is_trusted_and_an_uninstall_keeps_the_ca(mesh, api):
     values = ["eureka.embedded=true", *MTLS]
-    before, after = install(api, *values), install(api, *values, "webhook.replicas=3")
-    assert one(after, "Deployment", "webhook")["spec"]["replicas"] == 3
-    for name in ["ca", "webhook"]:
-        assert one(after, "Secret", name) == one(before, "Secret", name)
+    before = install(api, *values)
+    # Release 0.1.0 had Helm write its one certificate there.
+    released = self_signed(mesh.directory, "DNS:old")[0].read_text()
+    [config] = api.ask("GET", HOOKS)["items"]
+    for hook in config["webhooks"]:
+        hook["clientConfig"]["caBundle"] = base64.b64encode(released.encode()).decode()
+    api.ask("PUT", f"{HOOKS}/{config['metadata']['name']}?fieldManager=helm", config)
+    for replicas in [1, 2]:
+        start_as_its_account(mesh, api, before, "webhook")
+        after = install(api, *values, f"webhook.replicas={replicas}")
+        assert bundle(api).count("BEGIN") == replicas + 1
+        assert "".join(released.split()) in "".join(bundle(api).split())
+    assert one(after, "Secret", "ca") == one(before, "Secret", "ca")
     config = api.kubeconfig(api.token)
     output("helm", "uninstall", "mesh", "--namespace=mesh", f"--kubeconfig={config}")
     assert api.ask("GET", HOOKS)["items"] == []
     assert one(install(api, *values), "Secret", "ca") == one(before, "Secret", "ca")
+
+
+def test_injection_goes_on_through_a_new_rendering_a_new_replica_and_a_wiped_bundle(mesh, api):
+    api.add_namespace("mesh")
+    resources = chart("eureka.embedded=true", *MTLS)
+    assert {apply(api, resource) for resource in resources} == {201}
+    first = start_webhook(mesh, api, resources)
+    trusted = bundle(api)
+
+    again = chart("eureka.embedded=true", *MTLS)
+    refused = [one["kind"] for one in again if one["kind"] != "Service" and apply(api, one) != 200]
+    # Another CA for the mesh would cut off every sidecar.
+    assert refused == ["Secret"] and bundle(api) == trusted
+
+    second = start_as_its_account(mesh, api, again, "webhook")
+    for webhook in [first, second]:
+        reviewed = webhook.count("reviewed a pod")
+        lead_to(api, again, webhook)
+        eventually(lambda w=webhook, n=reviewed: is_injecting(api) and w.count("reviewed") > n)
+
+    [config] = api.ask("GET", HOOKS)["items"]
+    for hook in config["webhooks"]:
+        del hook["clientConfig"]["caBundle"]
+    api.ask("PUT", f"{HOOKS}/{config['metadata']['name']}", config)
+    eventually(lambda: bundle(api).count("BEGIN") == 2 and is_injecting(api))
+    assert trusted in bundle(api)
+
+
+def test_a_pod_that_a_quota_on_cpu_admits_is_admitted_with_its_sidecar(mesh, api):
+    start_webhook(mesh, api, install(api, "eureka.embedded=true"))
+    hard, quota = {"limits.cpu": "9"}, f"{SHOP}/resourcequotas"
+    api.ask("POST", quota, {"metadata": {"name": "cpu"}, "spec": {"hard": hard}})
+    api.ask("PATCH", f"{quota}/cpu/status", {"status": {"hard": hard, "used": {"limits.cpu": "0"}}})
+    given = pod(labels={LABEL: "enabled"})
+    eventually(
+        lambda: "must specify limits.cpu" in api.send("POST", f"{SHOP}/pods?dryRun=All", given)[1]
+    )
+    for container in given["spec"]["containers"] + given["spec"]["initContainers"]:
+        container["resources"] = {"limits": {"cpu": "500m"}}
+    assert (
+        api.ask("POST", f"{SHOP}/pods", given)["spec"]["initContainers"][0]["name"] == "outrigger"
+    )
+
+
+def test_a_running_sidecar_keeps_its_stream_when_mutual_tls_is_turned_on_permissively(mesh, api):
+    port, values = lasting_port(), ["eureka.embedded=true"]
+    sidecar = mesh.sidecar(f"--control=http://127.0.0.1:{port}")
+    for step, more in enumerate([[], [*MTLS, "mtls.permissive=true"]]):
+        resources = install(api, *values, *more, f'rules={{"services":{{"step-{step}":{{}}}}}}')
+        control = start_control(mesh, api, resources, f"--listen={port}")
+        eventually(lambda s=step: f"step-{s}" in http(sidecar.url("/rules", "admin-listen"))[1])
+        control.kill()
 
 
 def test_labelled_pods_are_injected_as_they_are_created_and_never_the_releases_own(mesh, api):
@@ -134,14 +225,13 @@ def test_a_services_pods_reach_a_sidecar_by_way_of_the_slice_controller(mesh, ap
     report(2, True)
     api.ask("DELETE", f"{SHOP}/pods/pod-1?gracePeriodSeconds=0")
     eventually(lambda: serving(sidecar, "orders") == {second})
+    assert control.count("cannot watch") == 0
 
 
 def test_a_pod_is_certified_as_its_service_account_and_by_no_other_token(mesh, api):
     resources = install(api, "eureka.embedded=true", *MTLS)
     control, ca = start_control(mesh, api, resources), mesh.directory / "control-ca"
-    # The chart's certificate is for a name that only a cluster's DNS knows. A start between the
-    # new key and the new certificate would fail.
-    control.address()
+    # The chart's certificate is for a name that only a cluster's DNS knows.
     output(os.environ["OUTRIGGER"], "ca", ca, "--control-name=127.0.0.1")
 
     flags = [f"--control-ca={ca}/ca.crt", f"--control=https://{control.address()}"]

@@ -1,6 +1,7 @@
 """Injection and the chart, judged by Helm, Kubernetes' schemas and its Pod Security admission."""
 
 import base64
+import filecmp
 import json
 import os
 import socket
@@ -12,13 +13,13 @@ import jsonpatch
 import pytest
 import yaml
 from api_server import ApiServer
-from harness import eventually, lasting_port
+from harness import eventually, lasting_port, self_signed
 from manifests import (
     CHART,
     DEPLOY,
     MANIFESTS,
     MTLS,
-    OLDEST,
+    chart,
     inject,
     objects,
     one,
@@ -63,12 +64,6 @@ def test_injected_manifests_are_valid_and_restricted_unless_captured(flags, is_r
         assert {key: app[key] for key in app if key != "lifecycle"} == old["spec"]["containers"][0]
 
 
-def chart(*values):
-    settings = [f"--set-json={value}" for value in values]
-    where = ["mesh", CHART, "--namespace=mesh", f"--kube-version={OLDEST}"]
-    return objects(output("helm", "template", *where, *settings))
-
-
 @pytest.mark.parametrize(
     ("values", "replicas", "roles"),
     [
@@ -86,12 +81,69 @@ def test_the_chart_is_valid_restricted_and_asks_for_little(values, replicas, rol
     assert one(resources, "Deployment", "control")["spec"]["replicas"] == replicas
     granted = [r for r in resources if r["kind"].endswith("Role") and "endpointslices" in str(r)]
     assert [role["metadata"].get("namespace") for role in granted] == roles
-    assert all(role["rules"][0]["verbs"] == ["list", "watch"] for role in granted)
+    assert all(rule["verbs"] == ["list", "watch"] for role in granted for rule in role["rules"])
+    assert (chart(*values) == resources) == (MTLS[0] not in values)
+    for pod in pods(resources):
+        assert (
+            "runAsUser" not in str(pod)
+            and "cpu" in pod["spec"]["containers"][0]["resources"]["limits"]
+        )
+
+
+def test_the_charts_pods_can_be_placed():
+    term = {"matchExpressions": [{"key": "pool", "operator": "Exists"}]}
+    required = {"requiredDuringSchedulingIgnoredDuringExecution": {"nodeSelectorTerms": [term]}}
+    place = {"tolerations": [{"operator": "Exists"}], "nodeSelector": {"pool": "1.10"}}
+    place |= {"affinity": {"nodeAffinity": required}, "priorityClassName": "high"}
+    control = place | {"resources": {"requests": {"cpu": "2500m"}}}
+    webhook = place | {"hostNetwork": True, "port": 9443, "podSecurityContext": {"runAsUser": 7}}
+    values = [f"control={json.dumps(control)}", f"webhook={json.dumps(webhook)}"]
+    resources = chart("eureka.embedded=true", *values)
+    validate(resources)
+    control, webhook = (pod["spec"] for pod in pods(resources))
+    assert control | place == control and webhook | place == webhook
+    assert control["containers"][0]["resources"]["limits"]["cpu"] == "2500m"
+    assert webhook["hostNetwork"] and "--listen=[::]:9443" in webhook["containers"][0]["args"]
+    assert webhook["securityContext"]["runAsUser"] == 7
+
+
+def test_text_in_the_charts_values_stays_text_or_is_refused(mesh):
+    values, rules = mesh.directory / "values.yaml", mesh.directory / "rules.yaml"
+    rules.write_text("services: {a: {timeout: off, routes: [{to: [{subset: {version: 1.10}}]}]}}")
+    values.write_text("""
+        eureka: {embedded: true}
+        image: {tag: 20260101}
+        control: {flags: {log-level: off}}
+        sidecar: {log-level: off, cpu-limit: 0.5, metadata: {version: "1.10"}}
+    """)
+    resources = chart(f"--values={values}", f"--set-file=rules={rules}")
+    assert one(resources, "ConfigMap", "rules")["data"]["rules.yaml"] == rules.read_text()
+    control, webhook = (pod["spec"]["containers"][0]["args"] for pod in pods(resources))
+    assert "Usage" in output(os.environ["OUTRIGGER"], *control, "--help")
+    injected = inject(
+        MANIFESTS, *[word for word in webhook if word.startswith(("--set", "--image"))]
+    )
+    assert "--metadata=version=1.10" in injected and "outrigger:20260101" in injected
+
+    for line in [
+        "image: {tag: 1.10}",
+        "sidecar: {metadata: {a: 1.10}}",
+        f"rules: {{{rules.read_text()}}}",
+    ]:
+        values.write_text(line)
+        with pytest.raises(AssertionError, match=r"put \S+ in quotes"):
+            chart("eureka.embedded=true", f"--values={values}")
 
 
 def test_the_chart_has_resources_for_cert_manager_and_the_prometheus_operator():
     resources = chart("eureka.embedded=true", "podMonitor.enabled=true", "webhook.certManager=true")
     assert {"PodMonitor", "Certificate", "PodDisruptionBudget"} < {r["kind"] for r in resources}
+    ca, own = (r["spec"] for r in resources if r["kind"] == "Certificate")
+    assert (
+        one(resources, "Issuer", own["issuerRef"]["name"])["spec"]["ca"]["secretName"]
+        == ca["secretName"]
+    )
+    assert ca["isCA"] and ca["privateKey"]["rotationPolicy"] == "Never"
 
 
 def test_the_charts_control_plane_serves_its_rules(mesh):
@@ -103,14 +155,25 @@ def test_the_charts_control_plane_serves_its_rules(mesh):
 
 def test_the_charts_webhook_patches_pods_as_inject_does_and_takes_a_new_certificate(mesh):
     values = ['eureka.urls=["http://eureka/eureka"]', "sidecar.capture=true"]
-    resources = chart(*values)
-    webhook = start(mesh, resources, "webhook")
+    resources = chart(*values, "webhook.certManager=true")
+    config = one(resources, "MutatingWebhookConfiguration", "")["webhooks"][0]["clientConfig"]
+    name = "{name}.{namespace}.svc".format(**config["service"])
+
+    def issue():
+        """The files of the Secret, as cert-manager would write them."""
+        files = self_signed(mesh.directory, f"DNS:{name}")
+        return {
+            key: file.read_bytes() for key, file in zip(["tls.crt", "tls.key"], files, strict=True)
+        }
+
+    trusted = issue()
+    data = {key: base64.b64encode(text) for key, text in trusted.items()}
+    secret = {"kind": "Secret", "metadata": {"name": config["service"]["name"]}, "data": data}
+    webhook = start(mesh, [*resources, secret], "webhook")
     host, port = webhook.address().split(":")
 
-    def review(resources, pod, operation="CREATE"):
-        config = one(resources, "MutatingWebhookConfiguration", "")["webhooks"][0]["clientConfig"]
-        context = ssl.create_default_context(cadata=base64.b64decode(config["caBundle"]).decode())
-        name = "{name}.{namespace}.svc".format(**config["service"])
+    def review(trusted, pod, operation="CREATE"):
+        context = ssl.create_default_context(cadata=trusted["tls.crt"].decode())
         connection = HTTPSConnection(name)
         connection.sock = context.wrap_socket(
             socket.create_connection((host, port)), server_hostname=name
@@ -125,29 +188,29 @@ def test_the_charts_webhook_patches_pods_as_inject_does_and_takes_a_new_certific
     arguments = one(resources, "Deployment", "webhook")["spec"]["template"]["spec"]["containers"][
         0
     ]["args"]
-    flags = [word for word in arguments[1:] if not word.startswith("--tls")]
+    flags = [word for word in arguments[1:] if not word.startswith(("--tls", "--listen"))]
     for pod in pods(objects(MANIFESTS)):
-        patch = json.loads(base64.b64decode(review(resources, pod)["patch"]))
+        patch = json.loads(base64.b64decode(review(trusted, pod)["patch"]))
         patched = jsonpatch.apply_patch(pod, patch)
         [expected] = objects(inject(json.dumps(pod), *flags))
         assert patched == expected != pod
         assert (
-            review(resources, patched)
-            == review(resources, pod, "UPDATE")
+            review(trusted, patched)
+            == review(trusted, pod, "UPDATE")
             == {"uid": "7", "allowed": True}
         )
 
-    on_host = review(resources, pod | {"spec": pod["spec"] | {"hostNetwork": True}})
+    on_host = review(trusted, pod | {"spec": pod["spec"] | {"hostNetwork": True}})
     assert "patch" not in on_host and "hostNetwork" in on_host["warnings"][0]
-    refused = review(resources, pod | {"metadata": {"annotations": {"outrigger.io/drain": "5"}}})
+    refused = review(trusted, pod | {"metadata": {"annotations": {"outrigger.io/drain": "5"}}})
     assert not refused["allowed"]
     assert refused["status"]["message"].startswith(
         'annotation outrigger.io/drain: "5" needs a unit'
     )
 
-    renewed = chart(*values)
-    for name, text in one(renewed, "Secret", "webhook")["data"].items():
-        (mesh.directory / "webhook-tls" / name).write_bytes(base64.b64decode(text))
+    renewed = issue()
+    for key, text in renewed.items():
+        (mesh.directory / "webhook-tls" / key).write_bytes(text)
 
     def is_renewed():
         try:
@@ -156,6 +219,25 @@ def test_the_charts_webhook_patches_pods_as_inject_does_and_takes_a_new_certific
             return False
 
     eventually(is_renewed, pause=0.2)
+
+
+def test_the_images_are_archives_that_skopeo_reads_and_a_second_build_repeats(mesh):
+    for directory in ["first", "second"]:
+        build = [
+            DEPLOY / "images",
+            "example.com:5000/mesh/outrigger:1.10",
+            mesh.directory / directory,
+        ]
+        output("env", "OUTRIGGER=/bin/true", *build)
+    for name, user in [("outrigger.tar", "15001:15001"), ("outrigger-capture.tar", "0:0")]:
+        archive = mesh.directory / "first" / name
+        assert filecmp.cmp(archive, mesh.directory / "second" / name, shallow=False)
+        for kind in ["oci-archive", "docker-archive"]:
+            output("skopeo", "copy", f"{kind}:{archive}", f"dir:{mesh.directory}/{kind}")
+            config = json.loads(output("skopeo", "inspect", "--config", f"{kind}:{archive}"))
+            assert config["config"]["User"] == user
+    with pytest.raises(AssertionError, match="is no image's name and tag"):
+        output("env", "OUTRIGGER=/bin/true", DEPLOY / "images", 'a":1', mesh.directory)
 
 
 def test_the_files_for_plain_hosts_name_real_flags_and_keys(mesh):

@@ -6,12 +6,11 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
-from cluster import DNS, PROGRAM, Node, Pod, injected
+from cluster import AS_SIDECAR, DNS, PROGRAM, Node, Pod, injected
 from harness import JVM_PATIENCE, eventually, spring_command
 
 HERE = Path(__file__).parent
 FLEET = [f"--eureka=http://{DNS}:8761/eureka", "--drain=2s"]
-AS_SIDECAR = ["setpriv", "--reuid=15001", "--regid=15001", "--clear-groups"]
 GREETER = """
 import socket
 server = socket.create_server(("", 2525), family=socket.AF_INET6, dualstack_ipv6=True)
@@ -118,6 +117,7 @@ def test_a_rolling_update_under_captured_load_fails_no_call(node, sidecar):
 
 @pytest.mark.parametrize("sidecar", ["native", "classic"])
 def test_a_pod_hands_over_until_a_caller_that_has_cached_it_stops(node, sidecar):
+    # This app drops its calls on SIGTERM, so it needs the sleep that --drain gives it.
     flags = [f"--control={DNS}:15010", f"--sidecar={sidecar}", "--set=inbound-plain=true"]
     old, new = (Pod(node, orders(name, *flags)) for name in ["old", "new"])
     eventually(lambda: old.is_ready() and new.is_ready())
@@ -141,7 +141,7 @@ def test_one_annotation_brings_a_java_pod_into_the_mesh(node):
     eventually(provider.is_ready)
     own = ["--spring.application.name=cart", "--server.address=0.0.0.0", "--server.port=8080"]
     java = {"name": "app", "image": "cart", "command": spring_command("ribbon", "Hoxton", *own)}
-    java["ports"] = [{"containerPort": 8080}]
+    java["readinessProbe"] = {"tcpSocket": {"port": 8080}}
     metadata = {"name": "cart", "annotations": {"outrigger.io/eureka-listen": "true"}}
     manifest = {"apiVersion": "v1", "kind": "Pod", "metadata": metadata}
     cart = Pod(node, injected(manifest | {"spec": {"containers": [java]}}, *FLEET))
@@ -291,9 +291,19 @@ def test_a_sidecar_whose_own_connections_are_captured_does_not_loop(node):
 def test_the_images_files_are_enough_to_run_it(mesh, node):
     image = mesh.directory / "image"
     node.run(HERE.parents[1] / "deploy/root.sh", PROGRAM, image)
+    at_night = {"match": {"time": {"zone": "Europe/Berlin", "daily": "02:00-03:00"}}}
+    rules = mesh.rules({"services": {"other": {"routes": [at_night]}}})
+    node.run("install", "-m644", rules, image / "rules.json")
     inside = ["chroot", "--userspec=15001:15001", image, PROGRAM]
-    node.start(
-        *inside, "run", "--name=bare", "--app-port=8761", f"--eureka=http://{DNS}:8761/eureka"
-    )
+    app = ["--name=bare", "--app-port=8761", f"--eureka=http://{DNS}:8761/eureka"]
+    node.start(*inside, "run", *app, "--rules=/rules.json")
     node.run(*inside, "ready")
     eventually(lambda: node.get("localhost:15001/bare/live") == "live\n")
+
+
+def test_the_capture_images_files_are_enough_to_set_the_rules(mesh, node):
+    image, pod = mesh.directory / "image", node.plug("pod")
+    pod.run(HERE.parents[1] / "deploy/root.sh", PROGRAM, image, "capture")
+    assert pod.run("chroot", image, PROGRAM, "intercept", f"--dns-server={DNS}").stderr == ""
+    for saved in [pod.sh("iptables-nft-save"), pod.sh("ip6tables-nft-save")]:
+        assert "--to-ports 15002" in saved

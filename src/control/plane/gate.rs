@@ -55,13 +55,16 @@ pub struct Gate {
     pub tokens: Option<Secrets>,
     pub ca: Option<CaDirectory>,
     pub accounts: Option<ServiceAccounts>,
+    /// Whether the last two are still optional.
+    pub is_permissive: bool,
     pub domain: String,
     pub certificate_lifetime: Duration,
 }
 
 impl Gate {
     pub fn is_guarded(&self) -> bool {
-        self.tokens.is_some() || self.ca.is_some() || self.accounts.is_some()
+        let knows_services = self.ca.is_some() || self.accounts.is_some();
+        self.tokens.is_some() || (knows_services && !self.is_permissive)
     }
 
     pub fn token_of<T>(request: &Request<T>) -> Vec<u8> {
@@ -72,15 +75,16 @@ impl Gate {
     pub async fn identify(&self, token: &[u8]) -> Result<Bearer, Status> {
         if let Some(name) = self.ca.as_ref().and_then(|ca| ca.current().1.owner(token).cloned()) {
             return Ok(Bearer::Service(name));
-        } else if !self.is_guarded()
-            || self.tokens.as_ref().is_some_and(|tokens| tokens.accepts(token))
-        {
+        } else if self.tokens.as_ref().is_some_and(|tokens| tokens.accepts(token)) {
             return Ok(Bearer::Member);
         } else if let Some(accounts) = &self.accounts
             && let Some(name) =
                 accounts.service_of(token).await.map_err(|error| Status::unavailable(error.0))?
         {
             return Ok(Bearer::Service(name));
+        } else if !self.is_guarded() && (token.is_empty() || !self.is_permissive) {
+            // A wrong token shows now, and not only once tokens are demanded.
+            return Ok(Bearer::Member);
         }
         metrics::counter!("outrigger_control_refused_total").increment(1);
         Err(Status::unauthenticated("the token is missing or wrong; see --control-token"))

@@ -1,7 +1,8 @@
 {{- $name := printf "%s-webhook" (include "outrigger.name" .) }}
-{{- $host := printf "%s.%s.svc" $name .Release.Namespace }}
-{{- $tls := dict }}
+{{- $configuration := include "outrigger.configuration" . }}
+{{- $bundle := "" }}
 {{- if .Values.webhook.certManager }}
+# A CA of its own, whose key stays. So a renewed certificate needs no new caBundle.
 apiVersion: cert-manager.io/v1
 kind: Issuer
 metadata:
@@ -12,31 +13,63 @@ spec:
 apiVersion: cert-manager.io/v1
 kind: Certificate
 metadata:
+  {{- include "outrigger.metadata" (list . "webhook-ca") | nindent 2 }}
+spec:
+  isCA: true
+  commonName: outrigger-webhook
+  duration: 87600h
+  privateKey: {rotationPolicy: Never}
+  secretName: {{ $name }}-ca
+  issuerRef: {name: {{ $name }}}
+---
+apiVersion: cert-manager.io/v1
+kind: Issuer
+metadata:
+  {{- include "outrigger.metadata" (list . "webhook-ca") | nindent 2 }}
+spec:
+  ca: {secretName: {{ $name }}-ca}
+---
+apiVersion: cert-manager.io/v1
+kind: Certificate
+metadata:
   {{- include "outrigger.metadata" (list . "webhook") | nindent 2 }}
 spec:
   secretName: {{ $name }}
-  dnsNames: [{{ $host }}]
-  issuerRef: {name: {{ $name }}}
+  dnsNames: [{{ $name }}.{{ .Release.Namespace }}.svc]
+  issuerRef: {name: {{ $name }}-ca}
 {{- else }}
-{{- /* An upgrade keeps the certificate, or the API server would distrust the running pods. */}}
-{{- $tls = (lookup "v1" "Secret" .Release.Namespace $name).data }}
-{{- if not $tls }}
-{{- $ca := genCA "outrigger-webhook" 3650 }}
-{{- $own := genSignedCert "outrigger" nil (list $host) 3650 $ca }}
-{{- $tls = dict "ca.crt" (b64enc $ca.Cert) "tls.crt" (b64enc $own.Cert) "tls.key" (b64enc $own.Key) }}
+{{- /* The pods write the caBundle. Helm would take it out if an earlier revision had one. */}}
+{{- range (lookup "admissionregistration.k8s.io/v1" "MutatingWebhookConfiguration" "" $configuration).webhooks }}
+{{- $bundle = .clientConfig.caBundle }}
 {{- end }}
 apiVersion: v1
-kind: Secret
+kind: ServiceAccount
 metadata:
   {{- include "outrigger.metadata" (list . "webhook") | nindent 2 }}
-type: kubernetes.io/tls
-data: {{ toJson $tls }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: {{ $configuration }}
+rules:
+  - apiGroups: [admissionregistration.k8s.io]
+    resources: [mutatingwebhookconfigurations]
+    resourceNames: [{{ $configuration }}]
+    verbs: [get, list, watch, update]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  name: {{ $configuration }}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: {{ $configuration }}}
+subjects:
+  - {kind: ServiceAccount, name: {{ $name }}, namespace: {{ quote .Release.Namespace }}}
 {{- end }}
 ---
 apiVersion: admissionregistration.k8s.io/v1
 kind: MutatingWebhookConfiguration
 metadata:
-  name: {{ .Release.Namespace }}-{{ $name }}
+  name: {{ $configuration }}
   {{- if .Values.webhook.certManager }}
   annotations:
     cert-manager.io/inject-ca-from: {{ .Release.Namespace }}/{{ $name }}
@@ -52,7 +85,7 @@ webhooks:
     timeoutSeconds: 10
     clientConfig:
       service: {name: {{ $name }}, namespace: {{ quote $.Release.Namespace }}, path: /inject}
-      {{- with get $tls "ca.crt" }}
+      {{- with $bundle }}
       caBundle: {{ . }}
       {{- end }}
     rules:

@@ -17,6 +17,10 @@ metadata:
   annotations:
     # Running sidecars trust nothing else.
     helm.sh/resource-policy: keep
+{{- if not (lookup "v1" "Namespace" "" "kube-system") }}
+# Rendered without a cluster, it is another CA each time. The API server is to refuse the second.
+immutable: true
+{{- end }}
 data: {{ toJson $files }}
 {{- end }}
 ---

@@ -6,13 +6,16 @@
 {{- if and $eureka.embedded (or $eureka.urls $eureka.secret) }}
 {{- fail "eureka.embedded stands in for Eureka, so set either it or the servers" }}
 {{- end }}
+{{- range $key := list "image" "rules" "sidecar" "control" }}
+{{- include "outrigger.checkText" (list (list $key) (get $.Values $key)) }}
+{{- end }}
 apiVersion: v1
 kind: ConfigMap
 metadata:
   {{- include "outrigger.metadata" (list . "rules") | nindent 2 }}
 data:
-  rules.yaml: |
-    {{- toYaml .Values.rules | nindent 4 }}
+  {{- $rules := .Values.rules | default dict }}
+  rules.yaml: {{ kindIs "string" $rules | ternary $rules (toYaml $rules) | toJson }}
 ---
 apiVersion: apps/v1
 kind: Deployment
@@ -53,18 +56,21 @@ spec:
             - --ca-dir=/etc/outrigger/ca
             - --tls-cert=/etc/outrigger/ca/control.crt
             - --tls-key=/etc/outrigger/ca/control.key
-            - {{ include "outrigger.argument" (list "service-accounts" .Values.mtls.namespaces) }}
+            {{- include "outrigger.arguments" (list "service-accounts" .Values.mtls.namespaces) | trim | nindent 12 }}
+            {{- if .Values.mtls.permissive }}
+            - --permissive
+            {{- end }}
             {{- end }}
             {{- if $eureka.embedded }}
             - --embedded-registry
             {{- else if and $eureka.urls (not $eureka.secret) }}
-            - {{ include "outrigger.argument" (list "eureka" $eureka.urls) }}
+            {{- include "outrigger.arguments" (list "eureka" $eureka.urls) | trim | nindent 12 }}
             {{- end }}
             {{- with .Values.kubernetes.namespaces }}
-            - {{ include "outrigger.argument" (list "kubernetes-namespaces" .) }}
+            {{- include "outrigger.arguments" (list "kubernetes-namespaces" .) | trim | nindent 12 }}
             {{- end }}
             {{- range $flag, $value := .Values.control.flags }}
-            - {{ include "outrigger.argument" (list $flag $value) }}
+            {{- include "outrigger.arguments" (list $flag $value) | trim | nindent 12 }}
             {{- end }}
           {{- with $eureka.secret }}
           envFrom:
@@ -79,7 +85,7 @@ spec:
           livenessProbe:
             httpGet: {path: /live, port: outrigger-http}
             timeoutSeconds: 5
-          resources: {{ toJson .Values.control.resources }}
+          resources: {{ include "outrigger.resources" .Values.control.resources }}
           volumeMounts:
             - {name: rules, mountPath: /etc/outrigger/rules, readOnly: true}
             {{- if .Values.mtls.enabled }}

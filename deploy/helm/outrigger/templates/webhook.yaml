@@ -11,12 +11,19 @@
 {{- else if not $eureka.secret }}
 {{- $_ := set $sidecar "eureka" $eureka.urls }}
 {{- end }}
+{{- $own := .Values.webhook }}
+{{- $port := $own.port | default 15017 | int }}
 apiVersion: apps/v1
 kind: Deployment
 metadata:
   {{- include "outrigger.metadata" (list . "webhook") | nindent 2 }}
 spec:
   replicas: {{ .Values.webhook.replicas }}
+  {{- if $own.hostNetwork }}
+  # A node has the port only once, so a new pod may need the place of an old one.
+  strategy:
+    rollingUpdate: {maxSurge: 1, maxUnavailable: 1}
+  {{- end }}
   selector:
     matchLabels:
       {{- include "outrigger.selector" (list . "webhook") | nindent 6 }}
@@ -26,49 +33,72 @@ spec:
         {{- include "outrigger.selector" (list . "webhook") | nindent 8 }}
         outrigger.io/inject: disabled
     spec:
+      {{- if $own.certManager }}
       # It asks nothing of the API server.
       automountServiceAccountToken: false
+      {{- else }}
+      serviceAccountName: {{ $base }}-webhook
+      {{- end }}
+      {{- if $own.hostNetwork }}
+      hostNetwork: true
+      {{- end }}
       {{- include "outrigger.podBasics" (list . "webhook") | nindent 6 }}
       containers:
         - name: webhook
           {{- include "outrigger.containerBasics" . | nindent 10 }}
           args:
             - webhook
+            - --listen=[::]:{{ $port }}
+            {{- if $own.certManager }}
             - --tls-cert=/etc/outrigger/tls/tls.crt
             - --tls-key=/etc/outrigger/tls/tls.key
-            - {{ include "outrigger.argument" (list "image" (include "outrigger.image" .)) }}
+            {{- else }}
+            - --configuration={{ include "outrigger.configuration" . }}
+            {{- end }}
+            {{- include "outrigger.arguments" (list "image" (include "outrigger.image" .)) | trim | nindent 12 }}
             {{- if .Values.mtls.enabled }}
             - --control-ca=/etc/outrigger/ca/ca.crt
             {{- end }}
             {{- with $eureka.secret }}
-            - {{ include "outrigger.argument" (list "secret" .) }}
+            {{- include "outrigger.arguments" (list "secret" .) | trim | nindent 12 }}
             {{- end }}
             {{- range $name, $value := mergeOverwrite $sidecar .Values.sidecar }}
-            - {{ include "outrigger.argument" (list (printf "set=%s" $name) $value) }}
+            {{- include "outrigger.arguments" (list (printf "set=%s" $name) $value) | trim | nindent 12 }}
             {{- end }}
           ports:
-            - {name: https, containerPort: 15017}
+            - {name: https, containerPort: {{ $port }}}
+          # It listens only once the API server trusts it.
+          startupProbe:
+            tcpSocket: {port: https}
+            periodSeconds: 2
+            failureThreshold: 150
           readinessProbe:
             httpGet: {path: /ready, port: https, scheme: HTTPS}
             periodSeconds: 2
           livenessProbe:
             httpGet: {path: /live, port: https, scheme: HTTPS}
             timeoutSeconds: 5
-          resources: {{ toJson .Values.webhook.resources }}
+          resources: {{ include "outrigger.resources" .Values.webhook.resources }}
+          {{- if or $own.certManager .Values.mtls.enabled }}
           volumeMounts:
+            {{- if $own.certManager }}
             - {name: tls, mountPath: /etc/outrigger/tls, readOnly: true}
+            {{- end }}
             {{- if .Values.mtls.enabled }}
             - {name: ca, mountPath: /etc/outrigger/ca, readOnly: true}
             {{- end }}
       volumes:
+        {{- if $own.certManager }}
         - name: tls
           secret: {secretName: {{ $base }}-webhook}
+        {{- end }}
         {{- if .Values.mtls.enabled }}
         - name: ca
           secret:
             secretName: {{ include "outrigger.caSecret" . }}
             items: [{key: ca.crt, path: ca.crt}]
         {{- end }}
+      {{- end }}
 ---
 apiVersion: v1
 kind: Service

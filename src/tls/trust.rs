@@ -98,7 +98,7 @@ impl Trust {
 
     /// Verifies nothing.
     pub fn anyone(own: Option<Arc<Identity>>) -> Result<Self, String> {
-        let verifier = Arc::new(Unverified::new());
+        let verifier = Arc::new(Unverified::wholly());
         let builder = builder()?.dangerous().with_custom_certificate_verifier(verifier);
         Ok(match own {
             Some(own) => Self::custom(

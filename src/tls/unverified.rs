@@ -8,11 +8,19 @@ use rustls::{
 };
 
 #[derive(Debug)]
-pub struct Unverified(pub WebPkiSupportedAlgorithms);
+pub struct Unverified {
+    pub algorithms: WebPkiSupportedAlgorithms,
+    checks_key: bool,
+}
 
 impl Unverified {
     pub fn new() -> Self {
-        Self(super::provider().signature_verification_algorithms)
+        Self { algorithms: super::provider().signature_verification_algorithms, checks_key: true }
+    }
+
+    /// Not even that, which rustls cannot do for a certificate of X.509's first version.
+    pub fn wholly() -> Self {
+        Self { checks_key: false, ..Self::new() }
     }
 }
 
@@ -34,7 +42,10 @@ impl ServerCertVerifier for Unverified {
         certificate: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        verify_tls12_signature(message, certificate, signature, &self.0)
+        match self.checks_key {
+            true => verify_tls12_signature(message, certificate, signature, &self.algorithms),
+            false => Ok(HandshakeSignatureValid::assertion()),
+        }
     }
 
     fn verify_tls13_signature(
@@ -43,10 +54,13 @@ impl ServerCertVerifier for Unverified {
         certificate: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        verify_tls13_signature(message, certificate, signature, &self.0)
+        match self.checks_key {
+            true => verify_tls13_signature(message, certificate, signature, &self.algorithms),
+            false => Ok(HandshakeSignatureValid::assertion()),
+        }
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.0.supported_schemes()
+        self.algorithms.supported_schemes()
     }
 }

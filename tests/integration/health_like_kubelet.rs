@@ -177,3 +177,21 @@ async fn the_first_candidate_that_is_open_is_the_only_port_that_callers_see() {
         assert_eq!(listed["port"]["$"], ports[expected]);
     }
 }
+
+#[tokio::test]
+async fn a_declared_port_that_opens_after_the_probes_still_wins() {
+    let (registry, late, probed) = (Registry::start().await, dead(), App::named("ok").await);
+    let (declared, other) = (late.address.port(), probed.address.port());
+    let ports = format!("--app-port {other} --app-port-candidates {declared},{other}");
+    let flags = format!("{QUICK} {} --name a --instance-id it {ports}", registry.flag());
+    let _sidecar = Process::sidecar(&flags).await;
+    let is_up_at = async |port: u16| {
+        let listed = registry.first("a").await;
+        listed["status"] == "UP" && listed["port"]["$"] == port
+    };
+    eventually!(is_up_at(other).await);
+    let app = late.revive(probed.address);
+    eventually!(is_up_at(declared).await);
+    drop(app);
+    eventually!(registry.first("a").await["status"] == "DOWN");
+}

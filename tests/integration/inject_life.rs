@@ -22,7 +22,7 @@ async fn the_check_has_the_probes_times_thresholds_and_headers() {
     let expected = [
         "--health-url=http://localhost:80/a%20b",
         "--health-header=X-Kind=ready",
-        "--health-startup-header=X-Kind=start",
+        "HEALTH_STARTUP_HEADER value: X-Kind=start",
         "--health-interval=4s",
         "HEALTH_LIKE_KUBELET value: true",
         "HEALTH_DELAY value: 9s",

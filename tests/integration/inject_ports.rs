@@ -53,8 +53,28 @@ async fn a_declared_port_gives_way_to_better_evidence_and_to_nothing_else() {
         assert_shows(&output, &[&format!("--app-port={expected} ")]);
         assert_eq!(errors.contains("does not declare"), expected != 80);
     }
-    let (output, _) = injected(app(&[("http", 80)], side()), None).await;
-    assert_shows(&output, &["OUTRIGGER_APP_PORT_CANDIDATES value: 80,8080"]);
+}
+
+#[tokio::test]
+async fn a_probe_alone_displaces_a_port_only_where_the_sidecar_can_see_which_is_open() {
+    let side = || probed("readinessProbe", 8081, "/health");
+    let secure = json!({"readinessProbe": {"httpGet": {"port": 8081, "scheme": "HTTPS"}}});
+    let (none, checked) = (json!({}), json!({"outrigger.io/health-url": "/up"}));
+    for (container, annotations, expected) in [
+        (app(&[("jgroups", 7800), ("http", 80)], side()), &none, "CANDIDATES value: 80,8081"),
+        (
+            app(&[("http", 80)], probed("livenessProbe", 8081, "/")),
+            &none,
+            "CANDIDATES value: 80,8081",
+        ),
+        (app(&[("http", 80)], side()), &checked, "--app-port=80 "),
+        (app(&[("http", 80)], secure), &none, "--app-port=80 "),
+        (app(&[("https", 8443)], side()), &none, "--secure-port=8443 "),
+    ] {
+        let output = flat(&inject(container, annotations.clone(), json!({})).await.1);
+        assert_shows(&output, &[expected]);
+        assert_eq!(output.contains("CANDIDATES"), expected.contains("CANDIDATES"));
+    }
 }
 
 #[tokio::test]

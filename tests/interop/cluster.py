@@ -170,7 +170,8 @@ class Pod:
         declared = [port for one in self.spec["containers"] for port in one.get("ports", [])]
         numbers = {port.get("name"): port["containerPort"] for port in declared}
         port = numbers.get(probe["httpGet"]["port"], probe["httpGet"]["port"])
-        return self.node.get(f"http://{self.host.ip}:{port}{probe['httpGet']['path']}") is not None
+        scheme, path = probe["httpGet"].get("scheme", "http"), probe["httpGet"]["path"]
+        return self.node.get(f"{scheme}://{self.host.ip}:{port}{path}", "--insecure") is not None
 
 
 def injected(manifest, *flags):

@@ -99,17 +99,30 @@ def apply(api, resource, owner="argocd"):
 def test_an_upgrade_keeps_what_is_trusted_and_an_uninstall_keeps_the_ca(mesh, api):
     values = ["eureka.embedded=true", *MTLS]
     before = install(api, *values)
-    # Release 0.1.0 had Helm write its one certificate there.
+    # In release 0.1.0, Helm wrote the one certificate there, and the pods had it from a Secret.
     released = self_signed(mesh.directory, "DNS:old")[0].read_text()
-    [config] = api.ask("GET", HOOKS)["items"]
+    config, old = (
+        one(before, "MutatingWebhookConfiguration", ""),
+        one(before, "Deployment", "webhook"),
+    )
     for hook in config["webhooks"]:
         hook["clientConfig"]["caBundle"] = base64.b64encode(released.encode()).decode()
-    api.ask("PUT", f"{HOOKS}/{config['metadata']['name']}?fieldManager=helm", config)
+    old["spec"]["template"]["spec"]["containers"][0]["args"] = ["webhook", "--tls-cert=tls.crt"]
+    owned = api.ask("GET", HOOKS)["items"][0]["metadata"]
+    for resource in [config, old]:
+        resource["metadata"] |= {key: owned[key] for key in ["labels", "annotations"]}
+        assert apply(api, resource, "helm") == 200
     for replicas in [1, 2]:
-        start_as_its_account(mesh, api, before, "webhook")
         after = install(api, *values, f"webhook.replicas={replicas}")
+        start_as_its_account(mesh, api, after, "webhook")
         assert bundle(api).count("BEGIN") == replicas + 1
         assert "".join(released.split()) in "".join(bundle(api).split())
+    trusted = bundle(api)
+    install(api, *values, "webhook.replicas=3")
+    output(
+        "helm", "rollback", "mesh", "--namespace=mesh", f"--kubeconfig={api.kubeconfig(api.token)}"
+    )
+    assert bundle(api) == trusted
     assert one(after, "Secret", "ca") == one(before, "Secret", "ca")
     config = api.kubeconfig(api.token)
     output("helm", "uninstall", "mesh", "--namespace=mesh", f"--kubeconfig={config}")

@@ -39,6 +39,7 @@ SERVICES = {
     "grpc.shop": (5, {"": (80, 8082)}, [106]),
     "orders.shop": (6, ONE, [107]),
     "legacy.unwatched": (7, ONE, []),
+    "numbers.shop": (10, {"80": (80, 8000), "8000": (8000, 9000)}, [108]),
     "kept.shop": (8, {"http": (80, 8000), "admin": (9000, 9000)}, [108]),
 }
 
@@ -63,7 +64,7 @@ def lists():
 def node(mesh):
     node = Node(mesh)
     pods = [f"10.9.0.{pod}" for pod in range(101, 111)]
-    for ip in pods + [f"10.96.0.{last}" for last in range(1, 10)]:
+    for ip in pods + [f"10.96.0.{last}" for last in range(1, 11)]:
         node.sh(f"ip address add {ip}/32 dev bridge")
     records = [
         f"--host-record={name}.svc.cluster.local,{f'10.96.0.{ip}' if ip else f'10.9.0.{pods[0]}'}"
@@ -135,6 +136,7 @@ def test_a_call_reaches_the_service_and_port_that_it_dialled(mesh, node):
         (shop, "cart.unwatched", "direct cart.unwatched"),
         (shop, "10.9.0.104:8000 -HHost:stock", "104:8000 stock"),
         (shop, "stock:8000", "103:8000 stock:8000"),
+        (shop, "numbers:8000", "108:9000 numbers:8000"),
         (shop, "sticky", "direct sticky"),
         (shop, "kept:9000", "108:9000 kept:9000"),
         # The Service has no such port, so this works only with a sidecar.
@@ -172,15 +174,23 @@ def test_a_registry_adds_only_instances_that_are_the_same_service(mesh, node):
 
 
 def test_rules_hold_also_for_a_call_that_would_go_around_the_mesh(mesh, node):
-    rules = {"blocked_services": ["sticky"]}
-    rules["services"] = {"stock": {"mtls": {"required": True}}, "legacy": {}}
-    rules["services"]["orders"] = {"preserve_host": False}
-    start_control(mesh, node, lists(), rules)
+    required = {"mtls": {"required": True}}
+    services = {
+        "stock": required,
+        "kept": required,
+        "legacy": {},
+        "orders": {"preserve_host": False},
+    }
+    blocked = ["sticky", "cart", "cart.shop"]
+    start_control(mesh, node, lists(), {"services": services, "blocked_services": blocked})
     register(node, "legacy", 110, 8000, "unwatched")
+    register(node, "kept", 110, 8000, "staging")
     shop, unwatched = pod_in(node, "shop"), pod_in(node, "unwatched")
-    for call in ["sticky", "stock:8000"]:
-        assert shop.get(call) is None
-    assert {"sticky", "stock"} <= counted(shop)
+    for call in ["sticky", "cart", "cart:8000", "10.9.0.101:9000 -HHost:cart"]:
+        assert answers(shop, *call.split()) == "denied", call
+    # No instance has a certificate, and the last address is no instance's yet.
+    assert answers(shop, "stock:8000") == answers(shop, "kept") == "denied"
+    assert answers(shop, "10.9.0.109:8000", "-HHost:stock") == "no_endpoints"
     assert answers(shop, "orders") == "107:8000 10.9.0.107:8000"
     assert answers(unwatched, "legacy") == "110:8000 legacy"
 

@@ -136,6 +136,21 @@ def test_a_pod_hands_over_until_a_caller_that_has_cached_it_stops(node, sidecar)
     assert [line for line in load.lines if not line.startswith("answer 200")] == []
 
 
+def test_a_pod_is_ready_with_a_certificate_of_the_first_version_as_the_kubelet_finds_it(mesh, node):
+    key, certificate = mesh.directory / "key.pem", mesh.directory / "cert.pem"
+    request = f"openssl req -new -newkey rsa:2048 -nodes -subj /CN=old -keyout {key} -out {key}.csr"
+    node.sh(f"{request}; openssl x509 -req -in {key}.csr -signkey {key} -out {certificate}")
+    assert "Version: 1 " in node.sh(f"openssl x509 -text -in {certificate}")
+    command = ["openssl", "s_server", "-www", "-port", "8443", "-key", key, "-cert", certificate]
+    app = {"name": "app", "image": "old", "command": [str(word) for word in command]}
+    app["ports"] = [{"containerPort": 8443}]
+    app["readinessProbe"] = {"httpGet": {"port": 8443, "path": "/", "scheme": "HTTPS"}}
+    metadata = {"name": "old", "labels": {"app": "old"}}
+    manifest = {"apiVersion": "v1", "kind": "Pod", "metadata": metadata}
+    pod = Pod(node, injected(manifest | {"spec": {"containers": [app]}}, *FLEET))
+    eventually(pod.is_ready)
+
+
 def test_one_annotation_brings_a_java_pod_into_the_mesh(node):
     provider = Pod(node, orders("orders"))
     eventually(provider.is_ready)

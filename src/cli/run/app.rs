@@ -62,14 +62,14 @@ impl Describer {
         named(&self.flags)?.map(|named| self.describe(&self.flags, named)).transpose()
     }
 
-    /// The same on the first of `--app-port-candidates` that is open, if that is another port.
-    pub async fn of_open_port(&self) -> Option<App> {
-        for &port in &self.flags.probing.app_port_candidates {
+    /// The same on the first of these ports that is open.
+    pub async fn of_open_port(&self, ports: &[u16]) -> Option<App> {
+        for &port in ports {
             let mut flags = self.flags.clone();
             flags.app_port = Some(port);
             let app = self.describe(&flags, named(&flags).ok()??).ok()?;
             if !Probe::Tcp(app.dial.clone()).is_closed().await {
-                return (self.flags.app_port != Some(port)).then_some(app);
+                return Some(app);
             }
         }
         None

@@ -1,8 +1,8 @@
 //! Acting on each description of the app: for its calls, its health check and its leases.
 
-use std::{error::Error, sync::Arc};
+use std::{error::Error, sync::Arc, time::Duration};
 
-use tokio::{sync::watch, task::JoinHandle};
+use tokio::{sync::watch, task::JoinHandle, time::sleep};
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 
 use super::{
@@ -87,19 +87,32 @@ impl Enrolment {
         Ok(Enrolled { leaving, task })
     }
 
-    /// A healthy app has opened its ports, and no caller has seen it UP yet.
+    /// Callers see the app UP only on a port that is open. A better one may open later.
     async fn settle_port(&self, running: &mut Running) {
         self.app_status.until(|facts| facts.checked == Some(Status::Up)).await;
-        if let Some(app) = self.describer.of_open_port().await {
-            let port = app.dial.address.port();
-            tracing::warn!(
-                port,
-                "the app has opened another port than --app-port, so that one is used"
-            );
-            self.withdraw(running).await;
-            self.describe(running, app, Record::default());
+        let flags = &self.describer.flags;
+        let (mut better, mut used) = (&flags.probing.app_port_candidates[..], flags.app_port);
+        while !better.is_empty() {
+            if let Some(app) = self.describer.of_open_port(better).await {
+                let port = app.dial.address.port();
+                better = better.split(|other| *other == port).next().unwrap_or_default();
+                if used.replace(port) != Some(port) {
+                    tracing::warn!(port, "the app has opened this port, so it replaces --app-port");
+                    self.withdraw(running).await;
+                    if running
+                        .check
+                        .as_ref()
+                        .is_some_and(|(old, _)| *old != app.checks.probe.to_string())
+                    {
+                        let delay = Duration::ZERO;
+                        running.check = Some(self.check(Checks { delay, ..app.checks.clone() }));
+                    }
+                    self.describe(running, app, Record::default());
+                }
+            }
+            self.app_status.report(Status::Up);
+            sleep(flags.health_interval).await;
         }
-        self.app_status.report(Status::Up);
     }
 
     async fn follow(&self, running: &mut Running, announced: Announced) {

@@ -5,7 +5,7 @@ use serde_json::Value;
 use super::{
     annotations::{PREFIX, Wishes},
     pod::{self, runs_to_completion},
-    ports::{Port, Ports},
+    ports::{Choice, Port, Ports},
     probes::{self, Readiness},
 };
 use crate::{
@@ -36,7 +36,10 @@ pub fn describe(
     warnings: &mut Vec<String>,
 ) -> Result<Described, Problem> {
     let ports = Ports::of(pod, targets);
-    let port = main_port(pod, &ports, wishes, warnings)?;
+    let (port, candidates) = match main_port(pod, &ports, wishes, warnings)? {
+        Some(Choice { port, candidates }) => (Some(port), candidates),
+        None => Default::default(),
+    };
     let is_secure = port.as_ref().is_some_and(|port| ports.is_secure(port));
     let takes_calls = match wishes.eureka_port() {
         Some(_) => describe_joining(pod, port.as_ref(), is_secure, wishes),
@@ -48,13 +51,9 @@ pub fn describe(
         true => probes::follow(pod, with_port.unwrap_or(container), &ports, wishes, warnings),
         false => Readiness::Sidecar,
     };
-    // Only a probe says when the app has opened all the ports that it will.
-    let can_look = readiness == Readiness::FirstUp && wishes.flag("app-port").is_some();
-    if let Some(port) = port.as_ref().filter(|_| can_look && wishes.port.is_none()) {
-        let candidates: Vec<_> = ports.candidates(port).iter().map(u16::to_string).collect();
-        if !candidates.is_empty() {
-            wishes.set_by_variable("app-port-candidates", &candidates.join(","));
-        }
+    if takes_calls && !candidates.is_empty() {
+        let candidates: Vec<_> = candidates.iter().map(u16::to_string).collect();
+        wishes.set_by_variable("app-port-candidates", &candidates.join(","));
     }
     let called = ports.declared.iter().filter(|port| ports.takes_calls(port));
     let serving = called.map(|port| port.container).chain(with_port).chain([container]).collect();
@@ -68,7 +67,7 @@ fn main_port(
     ports: &Ports<'_>,
     wishes: &Wishes,
     warnings: &mut Vec<String>,
-) -> Result<Option<Port>, Problem> {
+) -> Result<Option<Choice>, Problem> {
     match wishes.port.as_deref() {
         Some("none") => return Ok(None),
         Some(wanted) => {
@@ -76,16 +75,20 @@ fn main_port(
                 "{wanted:?} is no number from 1 to 65535, name of a TCP port of the pod, or none"
             );
             let unknown = || Problem::at(&format!("annotation {PREFIX}port"), cause);
-            return ports.find(wanted).map(Some).ok_or_else(unknown);
+            let port = ports.find(wanted).ok_or_else(unknown)?;
+            return Ok(Some(Choice { port, candidates: Vec::new() }));
         }
         None if runs_to_completion(pod) => return Ok(None),
         None => {}
     }
-    let port = ports.main(&name(pod, wishes).unwrap_or_default());
+    // A check that was asked for may be of the app's port, and so cannot tell which that is.
+    let can_look = wishes.eureka_port().is_none() && wishes.flag("health-url").is_none();
+    let choice = ports.choose(&name(pod, wishes).unwrap_or_default(), can_look);
+    let port = choice.as_ref().map(|choice| &choice.port);
     let is_declared = |port: &Port| ports.declared.iter().any(|own| own.number == port.number);
-    match (&port, ports.undeclared().next()) {
+    match (port, ports.undeclared().next()) {
         _ if wishes.eureka_port().is_some() => {}
-        (Some(Port { number, .. }), _) if !port.iter().any(is_declared) => warnings.push(format!(
+        (Some(port @ Port { number, .. }), _) if !is_declared(port) => warnings.push(format!(
             "the app seems to take calls on port {number}, which the pod does not declare; if not, set {PREFIX}port"
         )),
         (None, Some(Port { number, .. })) => warnings.push(format!(
@@ -93,7 +96,7 @@ fn main_port(
         )),
         _ => {}
     }
-    Ok(port)
+    Ok(choice)
 }
 
 /// The name in an annotation, or else in a label.

@@ -40,7 +40,7 @@ impl Injector {
     /// error, `pod` is of no use.
     pub fn inject(&self, pod: &mut Value, targets: &[String]) -> Result<Outcome, Problem> {
         shape::check(pod)?;
-        if let Some(reason) = skip::reason(pod)? {
+        if let Some(reason) = skip::reason(self, pod)? {
             return Ok(Outcome::Skipped(reason));
         }
         let (mut wishes, mut warnings) =

@@ -57,6 +57,13 @@ pub struct Port {
     pub number: u16,
 }
 
+pub struct Choice {
+    pub port: Port,
+    /// If it is in doubt, the ports that may be the app's. The declared one is first, since it is
+    /// right if it is open at all.
+    pub candidates: Vec<u16>,
+}
+
 pub struct Ports<'a> {
     pod: &'a Value,
     pub declared: Vec<Port>,
@@ -97,8 +104,8 @@ impl<'a> Ports<'a> {
         })
     }
 
-    /// `name` is the app's.
-    pub fn main(&self, name: &str) -> Option<Port> {
+    /// `name` is the app's. With `can_look`, the sidecar can find out which candidate is open.
+    pub fn choose(&self, name: &str, can_look: bool) -> Option<Choice> {
         let default = pod::default_container(self.pod);
         let rank = |port: &Port| {
             let usual = usual_position(&port.name);
@@ -114,11 +121,20 @@ impl<'a> Ports<'a> {
         let declared = self.declared.iter().min_by_key(|port| rank(port));
         let Some(declared) = declared else {
             // A probe alone may be all that a worker listens for.
-            return self.undeclared().find(|port| self.witnesses(port) > 1);
+            let port = self.undeclared().find(|port| self.witnesses(port) > 1)?;
+            return Some(Choice { port, candidates: Vec::new() });
         };
-        let is_stale = self.witnesses(declared) == 0;
         let mut others = self.undeclared().filter(|port| port.container == declared.container);
-        others.find(|_| is_stale).or(Some(declared.clone()))
+        let Some(other) = others.next().filter(|_| self.witnesses(declared) == 0) else {
+            return Some(Choice { port: declared.clone(), candidates: Vec::new() });
+        };
+        Some(if can_look && !self.is_secure(declared) && !self.is_secure(&other) {
+            Choice { candidates: vec![declared.number, other.number], port: other }
+        } else {
+            // A probe may well have a port of its own.
+            let is_sure = self.targeted.contains(&other.number) || self.is_told(&other);
+            Choice { port: if is_sure { other } else { declared.clone() }, candidates: Vec::new() }
+        })
     }
 
     /// Those that something points to, with the best evidence first.
@@ -133,19 +149,6 @@ impl<'a> Ports<'a> {
         all.retain(|port| self.witnesses(port) > 0);
         all.sort_by_key(|port| std::cmp::Reverse(self.witnesses(port)));
         all.into_iter()
-    }
-
-    /// If the evidence leaves a doubt about `main`, the ports that may be the app's. A declared one
-    /// is first, since it is right if it is open at all.
-    pub fn candidates(&self, main: &Port) -> Vec<u16> {
-        let others = self.undeclared().filter(|port| port.container == main.container);
-        let is_own =
-            |port: &&Port| port.container == main.container && !self.is_for_operators(port);
-        let declared = self.declared.iter().find(|port| port.number == main.number);
-        let declared = declared.or(self.declared.iter().find(is_own)).cloned();
-        let mut all: Vec<_> = declared.into_iter().chain(others).map(|port| port.number).collect();
-        all.dedup();
-        if all.len() > 1 { all } else { Vec::new() }
     }
 
     pub fn is_secure(&self, port: &Port) -> bool {

@@ -64,7 +64,12 @@ pub fn follow(
     if let Some(Check { url, headers }) = startup {
         wishes.set_by_variable("health-startup-url", &url);
         if readiness.as_ref().is_none_or(|other| other.headers != headers) {
-            wishes.add_all("health-startup-header", headers);
+            // In a variable, a comma may begin the next header.
+            if headers.iter().any(|header| header.contains(',')) {
+                wishes.add_all("health-startup-header", headers);
+            } else if !headers.is_empty() {
+                wishes.set_by_variable("health-startup-header", &headers.join(","));
+            }
         }
     }
 

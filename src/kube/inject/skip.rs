@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::{annotations::PREFIX, containers::SIDECAR, pod};
+use super::{Injector, annotations::PREFIX, containers::SIDECAR, pod};
 use crate::document::{Problem, items, parse_bool, scalar};
 
 pub enum Skipped {
@@ -11,7 +11,7 @@ pub enum Skipped {
     Unfit(&'static str),
 }
 
-pub fn reason(pod: &Value) -> Result<Option<Skipped>, Problem> {
+pub fn reason(injector: &Injector, pod: &Value) -> Result<Option<Skipped>, Problem> {
     let (metadata, spec) = (&pod["metadata"], &pod["spec"]);
     let label = scalar(&metadata["labels"][format!("{PREFIX}inject")]);
     if let Some(other) = label.as_deref().filter(|word| !["enabled", "disabled"].contains(word)) {
@@ -33,7 +33,7 @@ pub fn reason(pod: &Value) -> Result<Option<Skipped>, Problem> {
         Skipped::Unfit("it does not run on Linux")
     } else if !metadata["annotations"]["kubernetes.io/config.mirror"].is_null() {
         Skipped::Unfit("it is a static pod, which the kubelet runs from its own file")
-    } else if (has("istio-proxy") || asks_for_istio) && !moves_its_ports(metadata) {
+    } else if (has("istio-proxy") || asks_for_istio) && !moves_its_ports(injector, metadata) {
         Skipped::Unfit("Istio's proxy uses the same ports")
     } else {
         return Ok(None);
@@ -52,6 +52,7 @@ fn runs_on_linux(pod: &Value) -> bool {
         && chosen.into_iter().chain([named]).flatten().all(|name| name == "linux")
 }
 
-fn moves_its_ports(metadata: &Value) -> bool {
-    !metadata["annotations"][format!("{PREFIX}status-listen")].is_null()
+fn moves_its_ports(injector: &Injector, metadata: &Value) -> bool {
+    injector.defaults.iter().any(|(name, _)| name == "status-listen")
+        || !metadata["annotations"][format!("{PREFIX}status-listen")].is_null()
 }

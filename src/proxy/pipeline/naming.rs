@@ -23,7 +23,7 @@ pub struct Called {
     pub prefix_length: usize,
     /// Set if it was named by an alias that has keys of its own.
     pub alias: Option<Arc<Aliased>>,
-    /// Set if the app has dialled one instance.
+    /// Set if a captured call may go to one instance only.
     pub pin: Option<Box<Address>>,
 }
 

@@ -79,7 +79,10 @@ impl<'a> Group<'a> {
             lists.extend(names.iter().map(|name| (format!(":{name}"), &[][..])));
             for Port { name, number, instances } in self.pods_ports() {
                 lists.push((format!(":{name}"), instances));
-                lists.push((format!(":{number}"), instances));
+                // A name may be a number too, and is then that port's alone.
+                if !names.contains(&*number.to_string()) {
+                    lists.push((format!(":{number}"), instances));
+                }
             }
         }
         lists
@@ -94,7 +97,9 @@ impl<'a> Group<'a> {
             let mut related =
                 self.pods_ports().filter(|to| to.name == *name || to.number == *number);
             let is_same = |to: &Port| to.name == *name && to.number == *number;
-            let is_kept = related.next().is_some_and(is_same) && related.all(is_same);
+            let is_kept = related.next().is_some_and(is_same)
+                && related.all(is_same)
+                && !names.contains(&*number.to_string());
             let ending = match Some(name.as_str()) == main {
                 _ if is_kept && names.len() > 1 && *number != 80 => format!(":{number}"),
                 true => String::new(),

@@ -111,7 +111,7 @@ impl ServerCertVerifier for Expecting {
             &self.roots,
             intermediates,
             now,
-            Unverified::new().0.all,
+            Unverified::new().algorithms.all,
         )?;
         let cause = match Leaf::read(certificate) {
             Ok(Leaf { id, .. })

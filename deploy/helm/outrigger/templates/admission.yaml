@@ -38,9 +38,21 @@ spec:
   dnsNames: [{{ $name }}.{{ .Release.Namespace }}.svc]
   issuerRef: {name: {{ $name }}-ca}
 {{- else }}
-{{- /* The pods write the caBundle. Helm would take it out if an earlier revision had one. */}}
+{{- /* The pods write the caBundle. Pods that show a Secret's certificate need theirs until they have gone. */}}
+{{- if contains "--tls-cert" (lookup "apps/v1" "Deployment" .Release.Namespace $name | dig "spec" dict | toJson) }}
 {{- range (lookup "admissionregistration.k8s.io/v1" "MutatingWebhookConfiguration" "" $configuration).webhooks }}
 {{- $bundle = .clientConfig.caBundle }}
+{{- end }}
+{{- $secret := lookup "v1" "Secret" .Release.Namespace $name }}
+{{- if dig "metadata" "annotations" "meta.helm.sh/release-name" "" $secret }}
+apiVersion: v1
+kind: Secret
+metadata:
+  {{- include "outrigger.metadata" (list . "webhook") | nindent 2 }}
+type: kubernetes.io/tls
+data: {{ toJson $secret.data }}
+---
+{{- end }}
 {{- end }}
 apiVersion: v1
 kind: ServiceAccount

@@ -82,9 +82,11 @@ spec:
           readinessProbe:
             httpGet: {path: /ready, port: outrigger-http}
             periodSeconds: 2
+            timeoutSeconds: 5
           livenessProbe:
             httpGet: {path: /live, port: outrigger-http}
             timeoutSeconds: 5
+            failureThreshold: 6
           resources: {{ include "outrigger.resources" .Values.control.resources }}
           volumeMounts:
             - {name: rules, mountPath: /etc/outrigger/rules, readOnly: true}

@@ -22,7 +22,7 @@ spec:
   {{- if $own.hostNetwork }}
   # A node has the port only once, so a new pod may need the place of an old one.
   strategy:
-    rollingUpdate: {maxSurge: 1, maxUnavailable: 1}
+    rollingUpdate: {maxSurge: 1, maxUnavailable: {{ min 1 (sub $own.replicas 1 | max 0) }} }
   {{- end }}
   selector:
     matchLabels:
@@ -74,10 +74,12 @@ spec:
             failureThreshold: 150
           readinessProbe:
             httpGet: {path: /ready, port: https, scheme: HTTPS}
-            periodSeconds: 2
+            periodSeconds: 5
+            timeoutSeconds: 5
           livenessProbe:
             httpGet: {path: /live, port: https, scheme: HTTPS}
             timeoutSeconds: 5
+            failureThreshold: 6
           resources: {{ include "outrigger.resources" .Values.webhook.resources }}
           {{- if or $own.certManager .Values.mtls.enabled }}
           volumeMounts:

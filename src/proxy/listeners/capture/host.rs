@@ -4,7 +4,6 @@
 //! the mesh cannot tell that it would, the call goes where it was going.
 
 use std::{
-    collections::HashMap,
     net::{IpAddr, SocketAddr},
     ops::Bound,
     sync::Arc,
@@ -13,9 +12,10 @@ use std::{
 
 use tokio::time::timeout;
 
+use super::bare_name::{self, BareName, ip_of, is_from_slice};
 use crate::{
     catalog::{Catalog, Service, Snapshot},
-    model::{Address, BackEnd, ClusterService, Instance, Status},
+    model::{Address, ClusterService},
     net, route,
 };
 
@@ -24,7 +24,7 @@ const LOOK_UP_TIME: Duration = Duration::from_secs(1);
 #[derive(Clone)]
 pub struct Placed {
     pub service: Arc<Service>,
-    /// The one instance that the app has dialled.
+    /// The one instance that it may go to.
     pub pin: Option<Box<Address>>,
     /// Whether it is one of the cluster's Services, whose pods expect what the app sends.
     pub is_in_cluster: bool,
@@ -92,15 +92,14 @@ impl Captured<'_> {
 
     async fn by_service(&self, qualified: &str, cluster: &ClusterService) -> Option<Placed> {
         if !self.is_virtual() && !cluster.cluster_ips.contains(&self.ip) {
-            // One pod of a headless Service, or a gateway in front of it.
-            let name = self.name_for(qualified, "").await;
-            return self.guarded_instance(name).await;
+            // One of its pods, or a gateway in front of it.
+            let (name, _) = self.name_for(qualified, "").await;
+            return self.guarded_pod(name, cluster.cluster_ips.is_empty()).await;
         }
-        let placed = match cluster.ports.get(&self.port) {
-            Some(ending) => self.whole(self.name_for(qualified, ending).await, ending, true),
-            // Without a sidecar, nothing answers there.
-            None => self.by_pods_port(self.name_for(qualified, "").await, true),
-        }?;
+        // Without a sidecar, nothing answers on a port that it lacks.
+        let ending = cluster.ports.get(&self.port).map(|ending| ending.to_string());
+        let ending = ending.unwrap_or_else(|| self.by_pods_port(qualified));
+        let placed = self.placed(self.name_for(qualified, &ending).await, &ending, true)?;
         let is_for_kube_proxy = cluster.depends_on_caller && !self.is_virtual();
         (!is_for_kube_proxy || is_guarded(&placed.service)).then_some(placed)
     }
@@ -108,37 +107,36 @@ impl Captured<'_> {
     /// For a name whose Service, if it has one, the mesh knows only by its slices or not at all.
     async fn by_name(&self, host: &str) -> Option<Placed> {
         let own = self.in_own_namespace().filter(|own| self.snapshot.can_be_named(own));
-        let name = match &own {
-            Some(own) => self.name_for(own, "").await,
-            None => self.name,
+        let ending = self.by_pods_port(own.as_deref().unwrap_or(self.name));
+        let (name, pin) = match &own {
+            Some(own) => self.name_for(own, &ending).await,
+            None => (self.name, None),
         };
         if self.is_virtual() {
-            return self.by_pods_port(name, false);
+            return self.placed((name, pin), &ending, false);
         }
         let service = self.catalog.loaded(name).await?;
-        let (all, rules) = (&service.spec.instances, &self.snapshot.rules);
+        let all = &service.spec.instances;
         let has_slices = own.is_some() || all.iter().any(|one| is_from_slice(one));
-        let is_pod = all.iter().any(|one| one.ip.or(one.address.ip()) == Some(self.ip));
-        let is_elsewhere = if has_slices {
-            let is_of_other_namespace =
-                self.namespace().is_some() && own.is_none() && !name.contains('.');
-            if is_of_other_namespace && !is_pod {
-                return None;
-            }
-            // A slice does not say which of its Service's ports leads to which of the pods'.
-            is_pod || self.snapshot.has_several_ports(name)
-        } else if self.namespace().is_some() {
-            let is_claimed = rules.services.contains_key(name)
-                && (all.is_empty() || !all.iter().all(|one| self.is_foreign(one)));
-            is_pod || (!is_claimed && self.is_from_dns(host).await)
-        } else {
-            false
-        };
-        match is_elsewhere {
-            true if is_pod => self.guarded_instance(name).await,
-            true if !is_guarded(&service) => None,
-            _ => self.by_pods_port(name, has_slices),
+        let is_in_cluster = has_slices || self.namespace().is_some();
+        if is_in_cluster && all.iter().any(|one| ip_of(one) == Some(self.ip)) {
+            return self.guarded_pod(name, true).await;
         }
+        let is_in_doubt = match self.namespace() {
+            // It is another namespace's Service.
+            Some(_) if has_slices && own.is_none() && !name.contains('.') => return None,
+            // A slice does not say which of its Service's ports leads to which of the pods'.
+            _ if has_slices => self.snapshot.has_several_ports(name),
+            Some(namespace) => {
+                let is_foreign = |one: &Arc<_>| bare_name::is_of_other_namespace(one, namespace);
+                let is_claimed = self.snapshot.rules.services.contains_key(name)
+                    && (all.is_empty() || !all.iter().all(is_foreign));
+                !is_claimed && !is_guarded(&service) && self.is_from_dns(host).await
+            }
+            None => false,
+        };
+        (!is_in_doubt || is_guarded(&service))
+            .then(|| self.placed((name, pin), &ending, has_slices))?
     }
 
     /// Whether the app's name leads to a Service that the mesh does not watch.
@@ -154,70 +152,70 @@ impl Captured<'_> {
         is_so
     }
 
-    fn whole(&self, name: &str, ending: &str, is_in_cluster: bool) -> Option<Placed> {
-        let is_named = !self.snapshot.rules.hides(name);
-        let service = is_named.then(|| self.catalog.service(&format!("{name}{ending}")))??;
-        Some(Placed { service, pin: None, is_in_cluster })
+    /// A service that is blocked is so on all its ports.
+    fn placed(
+        &self,
+        (name, pin): (&str, Option<Address>),
+        ending: &str,
+        is_in_cluster: bool,
+    ) -> Option<Placed> {
+        let rules = &self.snapshot.rules;
+        let ending = if rules.blocks(name) { "" } else { ending };
+        let service =
+            (!rules.hides(name)).then(|| self.catalog.service(&format!("{name}{ending}")));
+        Some(Placed { service: service??, pin: pin.map(Box::new), is_in_cluster })
     }
 
-    /// Port 80 is the main port, and any other is the pods' own.
-    fn by_pods_port(&self, name: &str, is_in_cluster: bool) -> Option<Placed> {
-        match self.snapshot.has_several_ports(name) && self.port != 80 {
-            true => self.whole(name, &format!(":{}", self.port), is_in_cluster),
-            false => self.whole(name, "", is_in_cluster),
-        }
+    /// The ending of the name, if port 80 is the main port and any other is the pods' own.
+    fn by_pods_port(&self, name: &str) -> String {
+        let is_main = self.port == 80 || !self.snapshot.has_several_ports(name);
+        if is_main { String::new() } else { format!(":{}", self.port) }
     }
 
-    /// A call to one pod needs nothing of the mesh, unless a rule must hold for it.
-    async fn guarded_instance(&self, name: &str) -> Option<Placed> {
-        let dialled = Address::new(&self.ip.to_string(), self.port).ok()?;
-        for ending in [String::new(), format!(":{}", self.port)] {
-            let Some(placed) = self.whole(name, &ending, true) else { continue };
-            if !is_guarded(&placed.service) {
-                continue;
-            }
-            let service = self.catalog.loaded(placed.service.spec.name.as_str()).await?;
-            if service.spec.blocked || service.spec.instances.iter().any(|one| one.is_at(&dialled))
-            {
-                return Some(Placed { service, pin: Some(dialled.into()), ..placed });
-            }
-        }
-        None
+    fn dialled(&self) -> Option<Address> {
+        Address::new(&self.ip.to_string(), self.port).ok()
     }
 
-    /// The name that the app used, with whatever other registries add to it, if that is still the
-    /// same Service and port. Otherwise the Service's full name.
-    async fn name_for<'a>(&'a self, qualified: &'a str, ending: &str) -> &'a str {
+    /// A call to one pod needs nothing of the mesh, unless a rule must hold for it. If the address
+    /// `is_pod` and no instance has it, such a call is refused.
+    async fn guarded_pod(&self, name: &str, is_pod: bool) -> Option<Placed> {
+        let (dialled, by_number) = (self.dialled()?, format!(":{}", self.port));
+        let main = self.catalog.loaded(name).await?;
+        let is_main = main.spec.instances.iter().any(|one| one.is_at(&dialled))
+            || !self.snapshot.can_be_named(&format!("{name}{by_number}"));
+        let ending = if is_main { "" } else { &by_number };
+        let service = self.catalog.loaded(&format!("{name}{ending}")).await?;
+        // A pod may be registered with its sidecar's port.
+        let own = service.spec.instances.iter().filter(|one| ip_of(one) == Some(self.ip));
+        let own = own.max_by_key(|one| one.is_at(&dialled)).map(|one| one.address.clone());
+        let pin = own.or(is_pod.then_some(dialled));
+        let placed = self.placed((name, pin), ending, true)?;
+        (placed.service.spec.blocked || (placed.pin.is_some() && is_guarded(&service)))
+            .then_some(placed)
+    }
+
+    /// The name that the app used, if that is still the same Service and port, and otherwise the
+    /// Service's full name. A guard on the first must not be lost, so it may come with a pin instead.
+    async fn name_for<'a>(
+        &'a self,
+        qualified: &'a str,
+        ending: &str,
+    ) -> (&'a str, Option<Address>) {
         let loaded = async |name| self.catalog.loaded(&format!("{name}{ending}")).await;
-        let Some((own, whole)) = loaded(qualified).await.zip(loaded(self.name).await) else {
-            return qualified;
+        let Some((own, bare)) = loaded(qualified).await.zip(loaded(self.name).await) else {
+            return (qualified, None);
         };
-        let (pods, all) = (&own.spec.instances, &whole.spec.instances);
-        let includes_it = match pods.first() {
-            Some(first) => all.iter().any(|one| one.is_at(&first.address)),
-            None => !all.iter().any(|one| is_from_slice(one)),
-        };
-        let ports: HashMap<_, _> = pods.iter().map(|one| (one.ip, one.address.port())).collect();
-        let is_astray = |one: &Arc<Instance>| match ports.get(&one.ip.or(one.address.ip())) {
-            Some(port) => {
-                *port != one.address.port() && one.metadata.get(Instance::INBOUND_PLAIN).is_none()
+        let namespace = qualified.rsplit('.').next().unwrap_or_default();
+        match bare_name::compare(namespace, &own.spec.instances, &bare.spec.instances) {
+            BareName::Same => (self.name, None),
+            BareName::Mixed(right)
+                if is_guarded(&bare) || self.snapshot.rules.blocks(self.name) =>
+            {
+                (self.name, right.or(self.dialled()))
             }
-            None => (one.metadata.get(Instance::NAMESPACE))
-                .is_some_and(|namespace| qualified.rsplit('.').next() != Some(namespace)),
-        };
-        // Under publishNotReadyAddresses, a pod that is STARTING in Eureka gets calls.
-        let serves = |all: &[Arc<Instance>]| all.iter().any(|one| one.status == Status::Up);
-        let is_same = !all.iter().any(is_astray) && (serves(all) || !serves(pods));
-        if includes_it && (is_same || is_guarded(&whole)) { self.name } else { qualified }
+            _ => (qualified, None),
+        }
     }
-
-    fn is_foreign(&self, instance: &Instance) -> bool {
-        instance.metadata.get(Instance::NAMESPACE).is_some_and(|its| Some(its) != self.namespace())
-    }
-}
-
-fn is_from_slice(instance: &Instance) -> bool {
-    instance.back_end == Some(BackEnd::Kubernetes)
 }
 
 /// Whether a rule forbids what going around the mesh would do.

@@ -4,6 +4,7 @@
 //! destination. That is dialled while the first bytes are awaited, so whichever side speaks first
 //! settles it, and a server that greets is not kept waiting.
 
+mod bare_name;
 mod bridge;
 mod host;
 mod original;

@@ -25,7 +25,8 @@ spec:
       containers:
         - name: app
           image: python:3-alpine
-          command: [python, -m, http.server, "8000"]
+          # As a container's first process, Python would ignore SIGTERM.
+          command: [sh, -c, "trap exit TERM; python -m http.server 8000 & wait"]
           ports:
             - {name: http, containerPort: 8000}
           readinessProbe:
@@ -48,4 +49,4 @@ spec:
       containers:
         - name: app
           image: python:3-alpine
-          command: [sh, -c, "while sleep 1; do wget -S -O /dev/null http://orders/; done"]
+          command: [sh, -c, "trap exit TERM; while sleep 1; do wget -S -O /dev/null http://orders/; done"]

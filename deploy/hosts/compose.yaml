@@ -1,7 +1,7 @@
 # docker compose -f deploy/hosts/compose.yaml up --build
 #
 # A registry, an app with its sidecar, and a caller that shows its answers. Each app shares its
-# sidecar's network, so that localhost is the same for both.
+# sidecar's network, so that localhost is the same for both. It needs Compose 2.30 or later.
 
 x-outrigger: &outrigger
   image: outrigger:0.1.0
@@ -14,9 +14,9 @@ x-sidecar: &sidecar
   environment:
     OUTRIGGER_EUREKA: http://control:8761/eureka
     OUTRIGGER_CONTROL: http://control:15010
+    # Compose stops a sidecar only after its app, so there is nothing left to wait for.
+    OUTRIGGER_DRAIN: "0"
   healthcheck: {test: [CMD, /usr/local/bin/outrigger, ready, --wait=1s], interval: 2s}
-  # Longer than --drain.
-  stop_grace_period: 30s
   depends_on: [control]
 
 services:
@@ -31,8 +31,14 @@ services:
   orders:
     image: python:3-alpine
     command: [python, -m, http.server, "8000"]
+    init: true
     network_mode: service:orders-sidecar
     depends_on: {orders-sidecar: {condition: service_healthy}}
+    # The app stops before its sidecar, so it first has the sidecar tell its callers. A restart undoes that.
+    post_start:
+      - command: [sh, -c, "wget -q -O /dev/null --post-data UP 127.0.0.1:15000/service-registry"]
+    pre_stop:
+      - command: [sh, -c, "wget -q -O /dev/null --post-data DOWN 127.0.0.1:15000/service-registry; sleep 5"]
 
   caller-sidecar:
     <<: *sidecar
@@ -40,5 +46,6 @@ services:
   caller:
     image: python:3-alpine
     command: [sh, -c, "while sleep 2; do wget -S -O /dev/null 127.0.0.1:15001/orders/; done"]
+    init: true
     network_mode: service:caller-sidecar
     depends_on: {caller-sidecar: {condition: service_healthy}}

@@ -251,7 +251,8 @@ def test_mutual_tls_is_turned_on_without_a_failed_call(cluster):
         made["spec"]["serviceAccountName"] = "orders"
         return deployment(made, 1)
 
-    cluster.apply(resource("v1", "ServiceAccount", "orders"), orders({}))
+    found = service("orders", "orders", {"http": (80, 8000)})
+    cluster.apply(resource("v1", "ServiceAccount", "orders"), found, orders({}))
     cluster.kubectl("rollout", "status", "deployment/orders", WAIT)
     mtls = [*VALUES, "mtls.enabled=true", 'mtls.namespaces=["shop"]']
     with no_failed_call(cluster, load("http://127.0.0.1:15001/orders.shop/")):

@@ -11,7 +11,7 @@ use std::{fmt, path::Path};
 
 pub use text::{decode, read_bytes, read_text};
 pub use tree::{Content, Node};
-pub use yaml::{scalar, to_yaml};
+pub use yaml::{scalar, text_of, to_yaml};
 
 /// What is wrong, and as much as is known of where.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

@@ -24,6 +24,11 @@ pub fn scalar(value: &Value) -> Option<Cow<'_, str>> {
     }
 }
 
+/// The same, and empty for anything else.
+pub fn text_of(value: &Value) -> String {
+    scalar(value).unwrap_or_default().into()
+}
+
 /// `value` in block style. Text is quoted wherever any YAML reader could take it for something else.
 pub fn to_yaml(value: &Value) -> String {
     lines(value).into_iter().map(|line| line + "\n").collect()

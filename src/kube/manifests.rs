@@ -6,7 +6,7 @@ use super::{
     inject::{Injector, Outcome, Skipped},
     templates::{self, Template},
 };
-use crate::document::{self, Node, Problem, items};
+use crate::document::{self, Node, Problem, items, text_of};
 
 /// The new text, and warnings.
 pub fn inject(injector: &Injector, text: &str) -> Result<(String, Vec<Problem>), Problem> {
@@ -72,10 +72,6 @@ fn is_marker(line: &str) -> bool {
         .is_some_and(|rest| rest.is_empty() || rest.starts_with(char::is_whitespace))
 }
 
-fn text(value: &Value) -> String {
-    document::scalar(value).unwrap_or_default().into()
-}
-
 struct File<'a> {
     injector: &'a Injector,
     services: Vec<&'a Value>,
@@ -83,15 +79,15 @@ struct File<'a> {
 
 impl File<'_> {
     fn inject(&self, object: &mut Value, warnings: &mut Vec<Problem>) -> Result<(), Problem> {
-        let kind = text(&object["kind"]);
+        let kind = text_of(&object["kind"]);
         if kind.ends_with("List") && object["items"].is_array() {
             let mut items = object["items"].as_array_mut().into_iter().flatten();
             return items.try_for_each(|item| self.inject(item, warnings));
         }
-        let name = format!("{kind}/{}", text(&object["metadata"]["name"]));
+        let name = format!("{kind}/{}", text_of(&object["metadata"]["name"]));
         let named = |cause: &dyn std::fmt::Display| Problem::at(&name, cause);
         let left = |reason| named(&format_args!("it gets no sidecar: {reason}"));
-        let namespace = text(&object["metadata"]["namespace"]);
+        let namespace = text_of(&object["metadata"]["namespace"]);
         for Template { at, obstacle } in templates::find(object) {
             if let Some(reason) = obstacle {
                 warnings.push(left(reason));
@@ -113,14 +109,14 @@ impl File<'_> {
     fn targets(&self, namespace: &str, labels: &Value) -> Vec<String> {
         let selects = |service: &&&Value| {
             let selector = service["spec"]["selector"].as_object().filter(|all| !all.is_empty());
-            text(&service["metadata"]["namespace"]) == namespace
+            text_of(&service["metadata"]["namespace"]) == namespace
                 && selector.is_some_and(|all| {
-                    all.iter().all(|(key, value)| text(value) == text(&labels[key]))
+                    all.iter().all(|(key, value)| text_of(value) == text_of(&labels[key]))
                 })
         };
         let ports =
             self.services.iter().filter(selects).flat_map(|one| items(&one["spec"]["ports"]));
         let tcp = ports.filter(|port| port["protocol"].is_null() || port["protocol"] == "TCP");
-        tcp.map(|port| text(port.get("targetPort").unwrap_or(&port["port"]))).collect()
+        tcp.map(|port| text_of(port.get("targetPort").unwrap_or(&port["port"]))).collect()
     }
 }

@@ -183,6 +183,11 @@ impl Instance {
             || (a.len() == b.len() && a.iter().zip(&**b).all(|(a, b)| Arc::ptr_eq(a, b) || a == b))
     }
 
+    /// Its IP address, unless only a look-up of its host name would tell.
+    pub fn known_ip(&self) -> Option<IpAddr> {
+        self.ip.or(self.address.ip())
+    }
+
     /// Whether `address` is this instance's, by its host name or by its IP address.
     pub fn is_at(&self, address: &Address) -> bool {
         let by_ip = self.ip.is_some() && self.ip == address.ip();

@@ -7,6 +7,17 @@ from contextlib import suppress
 from harness import JVM_PATIENCE, Process, eventually, http, lasting_port, self_signed
 
 
+def write_kubeconfig(path, server, certificate=None, token=None):
+    """Its namespace is `shop`. Returns the path."""
+    cluster = {"server": server, "certificate-authority": certificate and str(certificate)}
+    parts = {"cluster": cluster, "user": {"token": token}}
+    parts["context"] = {"cluster": "it", "user": "it", "namespace": "shop"}
+    lists = {f"{kind}s": [{"name": "it", kind: part}] for kind, part in parts.items()}
+    path.write_text(json.dumps(lists | {"current-context": "it"}))
+    path.chmod(0o600)
+    return path
+
+
 class ApiServer:
     """It starts empty each time, and `token` is its administrator's."""
 
@@ -55,15 +66,8 @@ class ApiServer:
             process.kill()
 
     def kubeconfig(self, token):
-        """The path of one whose namespace is `shop`."""
-        cluster = {"server": f"https://127.0.0.1:{self.port}"}
-        cluster["certificate-authority"] = str(self.certificate)
-        parts = {"cluster": cluster, "user": {"token": token}}
-        parts["context"] = {"cluster": "it", "user": "it", "namespace": "shop"}
-        lists = {f"{kind}s": [{"name": "it", kind: part}] for kind, part in parts.items()}
         path = self.directory / f"kubeconfig-{token[-8:]}"
-        path.write_text(json.dumps(lists | {"current-context": "it"}))
-        return path
+        return write_kubeconfig(path, f"https://127.0.0.1:{self.port}", self.certificate, token)
 
     def send(self, method, path, body=None, form=None):
         form = form or f"application/{'merge-patch+json' if method == 'PATCH' else 'json'}"

@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from api_server import write_kubeconfig
 from cluster import AS_SIDECAR, DNS, PROGRAM, Node
 from harness import eventually
 
@@ -80,9 +81,7 @@ def start_control(mesh, node, served, rules=None):
     file, config = mesh.directory / "lists.json", mesh.directory / "kubeconfig"
     file.write_text(json.dumps(served))
     node.start(sys.executable, HERE / "listing_api.py", file).printed("listening")
-    parts = {"cluster": {"server": f"http://{DNS}:6443"}, "context": {"cluster": "it"}}
-    whole = {f"{kind}s": [{"name": "it", kind: part}] for kind, part in parts.items()}
-    config.write_text(json.dumps(whole | {"current-context": "it"}))
+    write_kubeconfig(config, f"http://{DNS}:6443")
     flags = ["--listen=:15010", "--http-listen=:8761", "--insecure", "--embedded-registry"]
     rules = mesh.rules({"defaults": {"balancer": "round_robin"}, **(rules or {})})
     flags += ["--kubernetes-namespaces=staging,shop", f"--rules={rules}"]

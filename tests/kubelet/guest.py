@@ -6,6 +6,7 @@ import shutil
 import subprocess
 from pathlib import Path
 
+from api_server import write_kubeconfig
 from harness import eventually, free_port, self_signed
 from manifests import CHART, DEPLOY, output
 
@@ -33,12 +34,7 @@ class Guest:
         certificate = self._make_disk(token)
         self.docker = f"tcp://127.0.0.1:{docker}"
         self.config = directory / "kubeconfig"
-        cluster = {"server": f"https://127.0.0.1:{api}", "certificate-authority": str(certificate)}
-        parts = {"cluster": cluster, "user": {"token": token}}
-        parts["context"] = {"cluster": "it", "user": "it", "namespace": "shop"}
-        lists = {f"{kind}s": [{"name": "it", kind: part}] for kind, part in parts.items()}
-        self.config.write_text(json.dumps(lists | {"current-context": "it"}))
-        self.config.chmod(0o600)
+        write_kubeconfig(self.config, f"https://127.0.0.1:{api}", certificate, token)
 
         forwarded = f"hostfwd=tcp:127.0.0.1:{api}-:6443,hostfwd=tcp:127.0.0.1:{docker}-:2375"
         boot = "root=/dev/vda rw init=/boot.sh console=ttyS0 net.ifnames=0 mitigations=off panic=-1"

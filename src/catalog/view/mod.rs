@@ -93,7 +93,7 @@ pub fn hosts(service: &Service, masks: bool) -> Value {
                 "app": app,
                 "vipAddress": service.spec.name.as_str(),
                 "hostName": instance.address.host(),
-                "ipAddr": instance.ip.or(instance.address.ip()),
+                "ipAddr": instance.known_ip(),
                 "status": instance.status,
                 "overriddenStatus": instance.status_override.unwrap_or(Status::Unknown),
                 "homePageUrl": format!("{scheme}://{}/", instance.address),

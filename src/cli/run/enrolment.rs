@@ -39,6 +39,12 @@ struct Running {
     check: Option<(String, AbortOnDropHandle<()>)>,
 }
 
+impl Running {
+    fn is_checking(&self, app: &App) -> bool {
+        self.check.as_ref().is_some_and(|(probe, _)| *probe == app.checks.probe.to_string())
+    }
+}
+
 pub struct Enrolled {
     leaving: CancellationToken,
     task: JoinHandle<()>,
@@ -99,11 +105,7 @@ impl Enrolment {
                 if used.replace(port) != Some(port) {
                     tracing::warn!(port, "the app has opened this port, so it replaces --app-port");
                     self.withdraw(running).await;
-                    if running
-                        .check
-                        .as_ref()
-                        .is_some_and(|(old, _)| *old != app.checks.probe.to_string())
-                    {
+                    if !running.is_checking(&app) {
                         let delay = Duration::ZERO;
                         running.check = Some(self.check(Checks { delay, ..app.checks.clone() }));
                     }
@@ -147,9 +149,7 @@ impl Enrolment {
         // A registration is also a sign that a check which has yet to pass would do so now.
         let is_settled =
             running.leases.is_some() && self.app_status.facts().checked != Some(Status::Starting);
-        if !is_settled
-            || running.check.as_ref().is_none_or(|(old, _)| *old != app.checks.probe.to_string())
-        {
+        if !is_settled || !running.is_checking(&app) {
             running.check = Some(self.check(app.checks.clone()));
         }
         self.describe(running, app, base);

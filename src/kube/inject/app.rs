@@ -85,10 +85,9 @@ fn main_port(
     let can_look = wishes.eureka_port().is_none() && wishes.flag("health-url").is_none();
     let choice = ports.choose(&name(pod, wishes).unwrap_or_default(), can_look);
     let port = choice.as_ref().map(|choice| &choice.port);
-    let is_declared = |port: &Port| ports.declared.iter().any(|own| own.number == port.number);
     match (port, ports.undeclared().next()) {
         _ if wishes.eureka_port().is_some() => {}
-        (Some(port @ Port { number, .. }), _) if !is_declared(port) => warnings.push(format!(
+        (Some(Port { number, .. }), _) if !ports.declares(*number) => warnings.push(format!(
             "the app seems to take calls on port {number}, which the pod does not declare; if not, set {PREFIX}port"
         )),
         (None, Some(Port { number, .. })) => warnings.push(format!(

@@ -11,7 +11,7 @@ use super::{
     probes::Readiness,
 };
 use crate::{
-    document::{Problem, items},
+    document::{Problem, items, text_of},
     kube::{CAPTURE_PORT, DNS_PORT},
 };
 
@@ -146,7 +146,7 @@ pub fn resources(pod: &Value, wishes: &Wishes) -> Result<Value, Problem> {
 /// pod whose containers all have one. It is the app's, up to the one core that a sidecar can use.
 fn cpu_limit(pod: &Value) -> Option<String> {
     let limits = items(&pod["spec"]["containers"])
-        .map(|one| quantity(&pod::text(&one["resources"]["limits"]["cpu"])));
+        .map(|one| quantity(&text_of(&one["resources"]["limits"]["cpu"])));
     let largest = limits.collect::<Option<Vec<_>>>()?.into_iter().fold(0.0, f64::max);
     Some(format!("{:.0}m", largest.clamp(0.1, 1.0) * 1000.0))
 }

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::{annotations::Wishes, ports};
+use super::{annotations::Wishes, pod::name_of, ports};
 use crate::{
     document::{Problem, items, scalar},
     registry::eureka,
@@ -24,7 +24,7 @@ pub fn wire(
     };
     let kept: Vec<_> = items(&container["env"]).filter(|one| !is_replaced(one)).cloned().collect();
     if json!([kept, container["command"], container["args"]]).to_string().contains("defaultZone") {
-        let name = scalar(&container["name"]).unwrap_or_default();
+        let name = name_of(container);
         warnings.push(format!("container {name:?} sets defaultZone in its command, args or env; remove that, or the app may go around the sidecar"));
     }
     let added = variables.iter().map(|(name, value)| json!({"name": name, "value": value}));

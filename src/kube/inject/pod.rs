@@ -4,16 +4,12 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use crate::document::{items, scalar};
+use crate::document::{items, scalar, text_of};
 
 pub(super) const DEFAULT_CONTAINER: &str = "kubectl.kubernetes.io/default-container";
 
-pub(super) fn text(value: &Value) -> String {
-    scalar(value).unwrap_or_default().into()
-}
-
 pub(super) fn name_of(container: &Value) -> String {
-    text(&container["name"])
+    text_of(&container["name"])
 }
 
 pub(super) fn all_containers(pod: &Value) -> impl Iterator<Item = &Value> {
@@ -33,7 +29,7 @@ pub(super) fn node_label(pod: &Value, key: &str) -> Option<String> {
     let mut by_term = items(&required["nodeSelectorTerms"]).map(|term| {
         let is_it = |one: &&Value| one["key"] == key && one["operator"] == "In";
         match items(&term["matchExpressions"]).find(is_it)?["values"].as_array()?.as_slice() {
-            [only] => Some(text(only)),
+            [only] => Some(text_of(only)),
             _ => None,
         }
     });

@@ -7,10 +7,10 @@ use serde_json::Value;
 
 use super::{
     annotations::PREFIX,
-    pod::{self, number, text},
+    pod::{self, number},
 };
 use crate::{
-    document::{Problem, items, scalar},
+    document::{Problem, items, scalar, text_of},
     model::INBOUND_PORT,
     registry::kubernetes::USUAL_PORTS,
 };
@@ -79,7 +79,7 @@ impl<'a> Ports<'a> {
         let tcp = listed.filter(|(_, port)| scalar(&port["protocol"]).is_none_or(|it| it == "TCP"));
         let declared = tcp.filter_map(|(container, port)| {
             let number = number(&port["containerPort"])?.try_into().ok()?;
-            Some(Port { container, name: text(&port["name"]), number })
+            Some(Port { container, name: text_of(&port["name"]), number })
         });
         let mut ports = Self { pod, declared: declared.collect(), targeted: Vec::new() };
         let targeted = targets.iter().filter_map(|target| Some(ports.find(target)?.number));
@@ -140,15 +140,19 @@ impl<'a> Ports<'a> {
     /// Those that something points to, with the best evidence first.
     pub fn undeclared(&self) -> impl Iterator<Item = Port> {
         let named = items(&self.pod["spec"]["containers"]).flat_map(|container| {
-            let probed = probes(container).map(|action| text(&action["port"]));
+            let probed = probes(container).map(|action| text_of(&action["port"]));
             told_ports(container).chain(probed)
         });
         let named = self.targeted.iter().map(u16::to_string).chain(named);
-        let is_new = |port: &Port| self.declared.iter().all(|own| own.number != port.number);
+        let is_new = |port: &Port| !self.declares(port.number);
         let mut all: Vec<_> = named.filter_map(|one| self.find(&one)).filter(is_new).collect();
         all.retain(|port| self.witnesses(port) > 0);
         all.sort_by_key(|port| std::cmp::Reverse(self.witnesses(port)));
         all.into_iter()
+    }
+
+    pub fn declares(&self, number: u16) -> bool {
+        self.declared.iter().any(|own| own.number == number)
     }
 
     pub fn is_secure(&self, port: &Port) -> bool {
@@ -173,7 +177,7 @@ impl<'a> Ports<'a> {
     }
 
     pub fn is_store(&self, container: usize) -> bool {
-        let image = text(&self.pod["spec"]["containers"][container]["image"]);
+        let image = text_of(&self.pod["spec"]["containers"][container]["image"]);
         let image = image.rsplit('/').next().and_then(|last| last.split([':', '@']).next());
         let mut own = self.declared.iter().filter(|port| port.container == container);
         let is_store_port = |port: &Port| {
@@ -187,18 +191,18 @@ impl<'a> Ports<'a> {
     /// How many kinds of evidence say that the app takes calls there.
     fn witnesses(&self, port: &Port) -> usize {
         let is_own_page = |action: &Value| {
-            let path = text(&action["path"]);
+            let path = text_of(&action["path"]);
             !SIDE_PATHS.iter().any(|word| path.contains(word))
         };
-        let is_declared = self.declared.iter().any(|own| own.number == port.number);
+        let is_declared = self.declares(port.number);
         let container = self.container(port);
         let names_it = |value: &Value| {
-            text(value)
+            text_of(value)
                 .split(|c: char| !c.is_ascii_digit())
                 .any(|word| word == port.number.to_string())
         };
         let is_side_variable = |one: &Value| {
-            let name = text(&one["name"]).to_lowercase();
+            let name = text_of(&one["name"]).to_lowercase();
             SIDE_WORDS.iter().chain(&["admin"]).any(|word| name.contains(word))
         };
         let is_side =
@@ -219,7 +223,7 @@ impl<'a> Ports<'a> {
 
     fn probes_of(&self, port: &Port) -> impl Iterator<Item = &'a Value> {
         probes(self.container(port)).filter(|action| {
-            let target = text(&action["port"]);
+            let target = text_of(&action["port"]);
             target == port.number.to_string() || (target == port.name && !target.is_empty())
         })
     }
@@ -231,8 +235,8 @@ fn usual_position(name: &str) -> Option<usize> {
 
 fn told_ports(container: &Value) -> impl Iterator<Item = String> {
     let told =
-        items(&container["env"]).filter(|one| PORT_VARIABLES.contains(&&*text(&one["name"])));
-    told.map(|one| text(&one["value"]))
+        items(&container["env"]).filter(|one| PORT_VARIABLES.contains(&&*text_of(&one["name"])));
+    told.map(|one| text_of(&one["value"]))
 }
 
 /// What the container's probes call.
@@ -246,7 +250,7 @@ fn probes(container: &Value) -> impl Iterator<Item = &Value> {
 
 /// Refuses a pod whose own ports include one of the sidecar's.
 pub fn check_free(pod: &Value, flag: &str, port: u16) -> Result<(), Problem> {
-    if Ports::of(pod, &[]).declared.iter().all(|own| own.number != port) {
+    if !Ports::of(pod, &[]).declares(port) {
         return Ok(());
     }
     Err(Problem::new(format_args!(

@@ -5,10 +5,10 @@ use serde_json::Value;
 
 use super::{
     annotations::{PREFIX, Wishes},
-    pod::{number, text},
+    pod::number,
     ports::Ports,
 };
-use crate::document::items;
+use crate::document::{items, text_of};
 
 const IN_PATH: &AsciiSet = &CONTROLS.add(b' ').add(b'@').add(b'\\');
 /// The API server's defaults.
@@ -98,7 +98,7 @@ pub fn follow(
 /// `None` for a probe that runs a command, or that calls another host.
 fn check(probe: &Value, container: usize, ports: &Ports<'_>) -> Option<Check> {
     let kind = ["httpGet", "tcpSocket", "grpc"].into_iter().find(|kind| probe[kind].is_object())?;
-    let (action, field) = (&probe[kind], |key: &str| text(&probe[kind][key]));
+    let (action, field) = (&probe[kind], |key: &str| text_of(&probe[kind][key]));
     let mut own = ports.declared.iter().filter(|port| port.container == container);
     let named = own.find(|port| port.name == field("port")).map(|port| port.number);
     let port = field("port").parse().ok().or(named).filter(|_| field("host").is_empty())?;
@@ -112,6 +112,6 @@ fn check(probe: &Value, container: usize, ports: &Ports<'_>) -> Option<Check> {
             format!("{scheme}://localhost:{port}/{path}")
         }
     };
-    let header = |one: &Value| format!("{}={}", text(&one["name"]), text(&one["value"]));
+    let header = |one: &Value| format!("{}={}", text_of(&one["name"]), text_of(&one["value"]));
     Some(Check { url, headers: items(&action["httpHeaders"]).map(header).collect() })
 }

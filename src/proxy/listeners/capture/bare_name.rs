@@ -1,7 +1,7 @@
 //! Whether the mesh's `orders`, with whatever other registries add to it, is still the Service
 //! `orders.shop` on the same port.
 
-use std::{collections::HashMap, net::IpAddr, sync::Arc};
+use std::{collections::HashMap, sync::Arc};
 
 use crate::model::{Address, BackEnd, Instance, Status};
 
@@ -23,8 +23,9 @@ pub fn compare(namespace: &str, pods: &[Arc<Instance>], all: &[Arc<Instance>]) -
     if !includes_it {
         return BareName::Other;
     }
-    let ports: HashMap<_, _> = pods.iter().map(|one| (ip_of(one), one.address.port())).collect();
-    let belongs = |one: &&Arc<Instance>| match ports.get(&ip_of(one)) {
+    let ports: HashMap<_, _> =
+        pods.iter().map(|one| (one.known_ip(), one.address.port())).collect();
+    let belongs = |one: &&Arc<Instance>| match ports.get(&one.known_ip()) {
         Some(port) => *port == one.address.port() || is_inbound_port(one),
         None => !is_of_other_namespace(one, namespace),
     };
@@ -36,10 +37,6 @@ pub fn compare(namespace: &str, pods: &[Arc<Instance>], all: &[Arc<Instance>]) -
     }
     let right: Vec<_> = all.iter().filter(belongs).filter(is_up).collect();
     BareName::Mixed(fastrand::choice(right).map(|one| one.address.clone()))
-}
-
-pub fn ip_of(instance: &Instance) -> Option<IpAddr> {
-    instance.ip.or(instance.address.ip())
 }
 
 pub fn is_from_slice(instance: &Instance) -> bool {

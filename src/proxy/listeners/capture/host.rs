@@ -12,7 +12,7 @@ use std::{
 
 use tokio::time::timeout;
 
-use super::bare_name::{self, BareName, ip_of, is_from_slice};
+use super::bare_name::{self, BareName, is_from_slice};
 use crate::{
     catalog::{Catalog, Service, Snapshot},
     model::{Address, ClusterService},
@@ -119,7 +119,7 @@ impl Captured<'_> {
         let all = &service.spec.instances;
         let has_slices = own.is_some() || all.iter().any(|one| is_from_slice(one));
         let is_in_cluster = has_slices || self.namespace().is_some();
-        if is_in_cluster && all.iter().any(|one| ip_of(one) == Some(self.ip)) {
+        if is_in_cluster && all.iter().any(|one| one.known_ip() == Some(self.ip)) {
             return self.guarded_pod(name, true).await;
         }
         let is_in_doubt = match self.namespace() {
@@ -186,7 +186,7 @@ impl Captured<'_> {
         let ending = if is_main { "" } else { &by_number };
         let service = self.catalog.loaded(&format!("{name}{ending}")).await?;
         // A pod may be registered with its sidecar's port.
-        let own = service.spec.instances.iter().filter(|one| ip_of(one) == Some(self.ip));
+        let own = service.spec.instances.iter().filter(|one| one.known_ip() == Some(self.ip));
         let own = own.max_by_key(|one| one.is_at(&dialled)).map(|one| one.address.clone());
         let pin = own.or(is_pod.then_some(dialled));
         let placed = self.placed((name, pin), ending, true)?;

@@ -14,7 +14,6 @@ from . import (
     idle,
     inbound,
     joined,
-    layout,
     mtls,
     protocols,
     scale,
@@ -45,15 +44,18 @@ SUITES = (
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="benches/run", description="Compare with peers.")
+    parser.add_argument("suite", nargs="?", choices=SUITES, help="default: all")
     parser.add_argument(
-        "suite", nargs="?", choices=[*SUITES, "layout"], help="default: all but layout"
+        "--rounds", type=int, help="default: 2 for faults, 3 for footprint, else 30"
     )
+    parser.add_argument("--seconds", type=int, default=1, help="length of a round")
     parser.add_argument(
-        "--rounds",
-        type=int,
-        help="default: 19 for cost, inbound and joined, 2 for faults, 3 for footprint, else 9",
+        "--beside",
+        action="append",
+        default=[],
+        metavar="PROGRAM",
+        help="another build to measure in the same rounds, such as the last release",
     )
-    parser.add_argument("--seconds", type=int, default=2, help="length of a round of cost")
     parser.add_argument("--only", nargs="+", choices=PROXIES, default=list(PROXIES))
     options = parser.parse_args()
     if len(os.sched_getaffinity(0)) < 2:
@@ -62,11 +64,12 @@ def main() -> None:
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(most_files, 65536), most_files))
 
-    if options.suite == "layout":
-        layout.run()
+    builds = {os.path.basename(path): os.path.abspath(path) for path in options.beside}
+    if len(builds) < len(options.beside) or builds.keys() & PROXIES.keys():
+        sys.exit("each program for --beside needs a file name of its own, for its rows")
+    plan = cost.Plan(options.rounds or 30, options.seconds, builds)
     if options.suite in (None, "cost"):
-        chains = {name: cost.alone(name) for name in options.only}
-        cost.run("Cost", chains, options.rounds or 19, options.seconds)
+        cost.with_both_heads("Cost", {name: cost.alone(name) for name in options.only}, plan)
     others = {
         "latency": protocols.latency,
         "grpc": protocols.grpc,
@@ -75,15 +78,15 @@ def main() -> None:
     }
     for name, suite in others.items():
         if options.suite in (None, name):
-            suite(options.rounds or 9, options.seconds)
+            suite(plan)
     if options.suite in (None, "idle"):
         idle.run()
     if options.suite in (None, "mtls"):
-        cost.run("Mutual TLS", mtls.CHAINS, options.rounds or 9, options.seconds)
+        cost.run("Mutual TLS", mtls.CHAINS, plan)
     if options.suite in (None, "inbound"):
-        inbound.run(options.rounds or 19, options.seconds)
+        inbound.run(plan)
     if options.suite in (None, "joined"):
-        joined.run(options.rounds or 19, options.seconds)
+        joined.run(plan.rounds, plan.seconds)
     if options.suite in (None, "faults"):
         faults.run(options.only, options.rounds or 2)
     if options.suite in (None, "trouble"):

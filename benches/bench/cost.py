@@ -1,22 +1,27 @@
 """What a request costs: CPU time, latency and memory, at 64 connections and 1 KiB."""
 
 import json
+import random
 import subprocess
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from http.client import HTTPConnection
 from pathlib import Path
-from statistics import median
 
-from . import system
+from . import figures, system
+from .figures import Round
+from .heads import BARE, REAL, Heads
 from .proxies import PROXIES, nginx_with
 
 CONNECTIONS = 64
 BODY_BYTES = 1024
 LARGE_BYTES = 1 << 20
+# Each process has its own luck with the layout of its memory, so one would not be a fair sample.
+ROUNDS_PER_PROCESS = 5
 
 # Only `done` is defined, so wrk runs no Lua for a request.
 REPORT = """
@@ -30,12 +35,11 @@ end
 
 
 @dataclass
-class Round:
-    cpu_us: float
-    per_second: float
-    p50_ms: float
-    p99_ms: float
-    rss_mib: float
+class Plan:
+    rounds: int
+    seconds: int
+    # Other builds of Outrigger by name, each of which is measured wherever the main one is.
+    builds: Mapping[str, str] = field(default_factory=dict)
 
 
 # Requests made, and the median and 99th percentile of their latency in microseconds.
@@ -49,13 +53,14 @@ def load(
     seconds: int,
     connections: int = CONNECTIONS,
     path: str = "/origin/item",
+    heads: Heads = BARE,
 ) -> Tally:
     script = directory / "report.lua"
     script.write_text(REPORT)
     pinned = ["taskset", "--cpu-list", str(system.LOAD_CORE)]
     wrk = ["wrk", "-t1", f"-c{connections}", f"-d{seconds}s", "--timeout=10s", "-s", str(script)]
     url = f"http://127.0.0.1:{port}{path}"
-    output = subprocess.check_output([*pinned, *wrk, url], text=True)
+    output = subprocess.check_output([*pinned, *wrk, *heads.options(), url], text=True)
     requests, errors, p50, p99 = json.loads(output.splitlines()[-1])
     if errors or not requests:
         raise RuntimeError(f"requests failed, so the figures would mean nothing:\n{output}")
@@ -102,66 +107,73 @@ def nginx_origin(directory: Path, site: str, listen: str = "127.0.0.1:{}") -> It
         yield port
 
 
-def origin(directory: Path, listen: str = "127.0.0.1:{}") -> AbstractContextManager[int]:
+def origin(
+    directory: Path, listen: str = "127.0.0.1:{}", heads: Heads = BARE
+) -> AbstractContextManager[int]:
     """It answers 1 KiB, or 1 MiB to a path that ends in `large`."""
     (directory / "large").write_bytes(bytes(LARGE_BYTES))
     large = f"location ~ large$ {{ sendfile on; root {directory}; try_files /large =404; }}"
-    return nginx_origin(
-        directory, f'{large} location / {{ return 200 "{"x" * BODY_BYTES}"; }}', listen
-    )
+    small = f'location / {{ {heads.directives()} return 200 "{"x" * BODY_BYTES}"; }}'
+    return nginx_origin(directory, f"{large} {small}", listen)
 
 
-def measure(chain: Chain, directory: Path, origin: int, seconds: int, load: Load) -> Round:
+def built_as(program: str, chain: Chain) -> Chain:
+    return lambda directory, origin: [
+        ([program, *command[1:]], port) for command, port in chain(directory, origin)
+    ]
+
+
+@contextmanager
+def started(chain: Chain, origin: int) -> Iterator[tuple[list[int], int]]:
+    """The chain's processes, and the port that takes the load."""
     with ExitStack() as stack:
         pids = []
-        for command, port in chain(directory, origin):
+        for command, port in chain(stack.enter_context(system.scratch()), origin):
             pids.append(stack.enter_context(system.serving(command, system.PROXY_CORE, port)).pid)
             if "--status-listen" in command:
                 stack.enter_context(scraping(command[command.index("--status-listen") + 1]))
-        load(directory, port, 1)
-        before = sum(map(system.cpu_seconds, pids))
-        requests, p50, p99 = load(directory, port, seconds)
-        cpu_us = (sum(map(system.cpu_seconds, pids)) - before) / requests * 1e6
-        rss = sum(map(system.peak_rss_mib, pids))
+        yield pids, port
+
+
+def measure(pids: list[int], port: int, directory: Path, seconds: int, load: Load) -> Round:
+    before = sum(map(system.cpu_seconds, pids))
+    requests, p50, p99 = load(directory, port, seconds)
+    cpu_us = (sum(map(system.cpu_seconds, pids)) - before) / requests * 1e6
+    rss = sum(map(system.peak_rss_mib, pids))
     return Round(cpu_us, requests / seconds, p50 / 1e3, p99 / 1e3, rss)
 
 
 def run(
     title: str,
     chains: Mapping[str, Chain],
-    rounds: int,
-    seconds: int,
+    plan: Plan,
     load: Load = load,
     origin: Callable[[Path], AbstractContextManager[int]] = origin,
 ) -> dict[str, Round]:
-    names = list(chains)
-    results: dict[str, list[Round]] = {name: [] for name in names}
-    with system.scratch() as directory, origin(directory) as port:
-        for number in range(rounds):
-            # Each round starts with another proxy, so that none always follows the same one.
-            first = number % len(names)
-            for name in [*names[first:], *names[:first]]:
-                results[name].append(measure(chains[name], directory, port, seconds, load))
+    """Compares each chain with the peers among them, or else with the last."""
+    bases = [name for name in chains if name in PROXIES and name != "outrigger"] or [*chains][-1:]
+    if own := chains.get("outrigger"):
+        chains = {**chains, **{name: built_as(path, own) for name, path in plan.builds.items()}}
+    results: dict[str, list[Round]] = {name: [] for name in chains}
+    with system.scratch() as directory, origin(directory) as origin_port:
+        for first in range(0, plan.rounds, ROUNDS_PER_PROCESS):
+            with ExitStack() as stack:
+                running = {}
+                for name, chain in chains.items():
+                    running[name] = stack.enter_context(started(chain, origin_port))
+                    load(directory, running[name][1], 1)
+                for number in range(first, plan.rounds)[:ROUNDS_PER_PROCESS]:
+                    # So that none always follows the same one.
+                    for name in random.Random(number).sample(list(running), len(running)):
+                        results[name].append(measure(*running[name], directory, plan.seconds, load))
+    print(f"\n{title}: medians of {plan.rounds} rounds of {plan.seconds} s\n")
+    figures.report(results, bases)
+    return {name: figures.medians(rounds) for name, rounds in results.items()}
 
-    medians = {
-        name: Round(*map(median, zip(*map(astuple, all_rounds), strict=True)))
-        for name, all_rounds in results.items()
-    }
-    base = "nginx" if "nginx" in medians else names[-1]
-    print(f"\n{title}: medians of {rounds} rounds of {seconds} s\n")
-    header = ["Proxy", "CPU µs per request", "Range", f"Ratio to {base}", "Requests/s"]
-    rows = [
-        [
-            name,
-            f"{m.cpu_us:.1f}",
-            "-".join(f"{end(r.cpu_us for r in results[name]):.1f}" for end in (min, max)),
-            f"{m.cpu_us / medians[base].cpu_us:.2f}",
-            f"{m.per_second:.0f}",
-            f"{m.p50_ms:.3f}",
-            f"{m.p99_ms:.3f}",
-            f"{m.rss_mib:.1f}",
-        ]
-        for name, m in medians.items()
-    ]
-    system.print_table([*header, "p50 ms", "p99 ms", "Peak RSS MiB"], rows)
-    return medians
+
+def with_both_heads(
+    title: str, chains: Mapping[str, Chain], plan: Plan, connections: int = CONNECTIONS
+) -> None:
+    for heads in (REAL, BARE):
+        sent = partial(load, connections=connections, heads=heads)
+        run(f"{title}, {heads.name}", chains, plan, sent, partial(origin, heads=heads))

@@ -12,9 +12,9 @@ def chain(directory: Path, origin: int) -> list[tuple[list[str], int]]:
     return [(plain_inbound(port, origin), port)]
 
 
-def run(rounds: int, seconds: int) -> None:
+def run(plan: cost.Plan) -> None:
     chains = {"inbound": chain, "outbound": cost.alone("outrigger"), "nginx": cost.alone("nginx")}
-    cost.run("The inbound port", chains, rounds, seconds)
+    cost.with_both_heads("The inbound port", chains, plan)
 
     rows = []
     for flags in ([], ["--app-concurrency=1"]):

@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from . import cost, proxies, system
+from .heads import BARE, REAL
 
 MESSAGE = "x" * 100
 WARM_UP_SECONDS = 0.2
@@ -43,29 +44,30 @@ def grpc_load(directory: Path, port: int, seconds: int) -> cost.Tally:
     return h2load(directory, port, seconds, ["-c8", "-m8", f"-d{directory}/message", *headers])
 
 
-def grpc(rounds: int, seconds: int) -> None:
+def grpc(plan: cost.Plan) -> None:
     def envoy(directory: Path, origin: int) -> list[tuple[list[str], int]]:
         port, more = system.free_port(), {"cluster": {"http2_protocol_options": dict[str, str]()}}
         return [(proxies.envoy(directory, port, [origin], False, more), port)]
 
     chains = {"outrigger": cost.alone("outrigger"), "envoy": envoy}
-    cost.run("gRPC unary calls", chains, rounds, seconds, grpc_load, grpc_origin)
+    cost.run("gRPC unary calls", chains, plan, grpc_load, grpc_origin)
 
 
 def beside_nginx() -> dict[str, cost.Chain]:
     return {name: cost.alone(name) for name in ["outrigger", "nginx"]}
 
 
-def large(rounds: int, seconds: int) -> None:
+def large(plan: cost.Plan) -> None:
     load = partial(cost.load, connections=8, path="/origin/large")
-    cost.run("Bodies of 1 MiB", beside_nginx(), rounds, seconds, load)
+    cost.run("Bodies of 1 MiB", beside_nginx(), plan, load)
 
 
-def latency(rounds: int, seconds: int) -> None:
-    cost.run("One connection", beside_nginx(), rounds, seconds, partial(cost.load, connections=1))
-    capacity = min(one.per_second for one in cost.run("Capacity", beside_nginx(), 3, 1).values())
-    each = round(capacity / 2 / cost.CONNECTIONS)
-    paced = partial(h2load, options=["--h1", f"-c{cost.CONNECTIONS}", f"--rps={each}"])
-    cost.run(
-        f"At {each * cost.CONNECTIONS} requests a second", beside_nginx(), rounds, seconds, paced
-    )
+def latency(plan: cost.Plan) -> None:
+    cost.with_both_heads("One connection", beside_nginx(), plan, connections=1)
+    for heads in (REAL, BARE):
+        origin, full = partial(cost.origin, heads=heads), partial(cost.load, heads=heads)
+        tried = cost.run(f"Capacity, {heads.name}", beside_nginx(), cost.Plan(3, 1), full, origin)
+        each = round(min(one.per_second for one in tried.values()) / 2 / cost.CONNECTIONS)
+        options = ["--h1", f"-c{cost.CONNECTIONS}", f"--rps={each}", *heads.options()]
+        title = f"At {each * cost.CONNECTIONS} requests a second, {heads.name}"
+        cost.run(title, beside_nginx(), plan, partial(h2load, options=options), origin)

@@ -27,7 +27,7 @@ def sized(instances: int = 1, services: int = 1, routes: int = 0) -> cost.Chain:
     return chain
 
 
-def run(rounds: int, seconds: int) -> None:
+def run(plan: cost.Plan) -> None:
     chains = {}
     for times in [1, 10]:
         chains[f"{1000 * times} instances"] = sized(instances=1000 * times)
@@ -35,4 +35,4 @@ def run(rounds: int, seconds: int) -> None:
         chains[f"{100 * times} routes"] = sized(routes=100 * times)
     # The origin must be at every loopback address.
     origin = partial(cost.origin, listen="{}")
-    cost.run("Scale", {**chains, "one of each": sized()}, rounds, seconds, origin=origin)
+    cost.run("Scale", {**chains, "one of each": sized()}, plan, origin=origin)

@@ -1,0 +1,57 @@
+"""From the rounds of a comparison to its tables."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import astuple, dataclass
+from statistics import median
+
+from .system import print_table
+
+
+@dataclass
+class Round:
+    cpu_us: float
+    per_second: float
+    p50_ms: float
+    p99_ms: float
+    rss_mib: float
+
+
+def medians(rounds: Sequence[Round]) -> Round:
+    return Round(*map(median, zip(*map(astuple, rounds), strict=True)))
+
+
+def interval(values: Sequence[float]) -> tuple[float, float]:
+    """Where their median lies with 95% confidence, by the sign test. Of under six, their range."""
+    ordered, count = sorted(values), len(values)
+    cut = 0
+    while sum(math.comb(count, below) for below in range(cut + 2)) <= 0.025 * 2**count:
+        cut += 1
+    return ordered[cut], ordered[-1 - cut]
+
+
+def ratio(own: Sequence[Round], other: Sequence[Round], figure: str) -> str:
+    """Taken within each round, which cancels what the host does to both."""
+    ratios = [getattr(a, figure) / getattr(b, figure) for a, b in zip(own, other, strict=True)]
+    return "{:.2f} ({:.2f}-{:.2f})".format(median(ratios), *interval(ratios))
+
+
+def report(results: Mapping[str, Sequence[Round]], bases: Sequence[str]) -> None:
+    rows = []
+    for name, rounds in results.items():
+        m = medians(rounds)
+        latencies = [f"{m.p50_ms:.3f}", f"{m.p99_ms:.3f}"]
+        rows.append(
+            [name, f"{m.cpu_us:.1f}", f"{m.per_second:.0f}", *latencies, f"{m.rss_mib:.1f}"]
+        )
+    header = ["Proxy", "CPU µs per request", "Requests/s", "p50 ms", "p99 ms", "Peak RSS MiB"]
+    print_table(header, rows)
+    print()
+    rows = [
+        [f"{name} to {base}"]
+        + [ratio(rounds, results[base], figure) for figure in ("cpu_us", "p50_ms", "p99_ms")]
+        for name, rounds in results.items()
+        for base in bases
+        if name not in bases
+    ]
+    print_table(["Ratio (95% interval)", "CPU", "p50", "p99"], rows)

@@ -1,16 +1,8 @@
 //! Waits that cost a call little as long as they do not end.
 
 use std::{
-    future::poll_fn,
     pin::{Pin, pin},
-    sync::{
-        Arc,
-        atomic::{
-            AtomicBool,
-            Ordering::{AcqRel, Acquire, Release},
-        },
-    },
-    task::{Context, Poll, Wake, Waker, ready},
+    task::{Context, Poll, Waker, ready},
     time::Instant,
 };
 
@@ -46,28 +38,4 @@ impl LazyTimer {
 /// ready. tokio's budget is lifted, since it would answer "not yet" and wake that waker.
 pub fn poll_once<F: Future>(future: F) -> Poll<F::Output> {
     pin!(unconstrained(future)).poll(&mut Context::from_waker(Waker::noop()))
-}
-
-/// Polls `future` only when it has asked to be, however often its task runs. It must stay in one task.
-pub async fn when_woken<F: Future>(future: F) -> F::Output {
-    let task = poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
-    let bell = Arc::new(Bell { has_rung: AtomicBool::new(true), task });
-    let (mut future, waker) = (pin!(future), Waker::from(Arc::clone(&bell)));
-    poll_fn(|_| match bell.has_rung.load(Acquire) && bell.has_rung.swap(false, AcqRel) {
-        true => future.as_mut().poll(&mut Context::from_waker(&waker)),
-        false => Poll::Pending,
-    })
-    .await
-}
-
-struct Bell {
-    has_rung: AtomicBool,
-    task: Waker,
-}
-
-impl Wake for Bell {
-    fn wake(self: Arc<Self>) {
-        self.has_rung.store(true, Release);
-        self.task.wake_by_ref();
-    }
 }

@@ -3,11 +3,13 @@
 mod batched;
 mod idle_timeout;
 mod lazy;
+mod on_wake;
 pub mod stalled_stream;
 
 pub use batched::{Batched, send_batches};
 pub use idle_timeout::{IdleSettings, IdleTimeout};
-pub use lazy::{LazyTimer, poll_once, when_woken};
+pub use lazy::{LazyTimer, poll_once};
+pub use on_wake::{OnWake, when_woken};
 
 /// Sizes that hold on both sides of the proxy.
 pub mod sizes {

@@ -115,10 +115,7 @@ impl Exchange<'_> {
             let response = connection.sender.try_send_request(request);
             let exchange = async move {
                 let mut response = pin!(response);
-                let result = poll_fn(|cx| {
-                    let _ = connection.poll_drive(cx);
-                    poll_once(response.as_mut())
-                });
+                let result = poll_fn(|cx| connection.poll_for(cx, || poll_once(response.as_mut())));
                 (result.await, connection)
             };
             let has_turn = call.turn.borrow().is_some();

@@ -21,7 +21,7 @@ use crate::{
     observe::OpenConnection,
     proxy::{
         call::{Caller, UploadReader},
-        io::poll_once,
+        io::{OnWake, poll_once},
     },
 };
 
@@ -32,6 +32,7 @@ pub struct Http1 {
     /// Set once it has carried credentials that authenticate the connection itself.
     pub owner: Option<Weak<Caller>>,
     _open: OpenConnection,
+    on_wake: OnWake,
     /// `None` once the connection has ended.
     driver: Option<Pin<Box<dyn Future<Output = hyper::Result<()>>>>>,
 }
@@ -51,17 +52,35 @@ impl Http1 {
             expects_head,
             owner: None,
             _open,
+            on_wake: OnWake::default(),
             driver: Some(Box::pin(driver.with_upgrades())),
         }))
     }
 
-    /// Moves bytes. Ready once the connection has ended; an error goes to whoever waits on it.
-    pub fn poll_drive(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        if self.driver.as_mut().is_some_and(|driver| driver.as_mut().poll(cx).is_pending()) {
-            return Poll::Pending;
+    /// Moves bytes, and returns whether the connection is still open. An error goes to whoever waits on it.
+    fn drive(&mut self) -> bool {
+        self.driver.take_if(|driver| self.on_wake.poll(driver.as_mut()).is_ready());
+        self.driver.is_some()
+    }
+
+    /// Moves bytes, and then polls for what only they can bring. Once that has come, the task is
+    /// no longer woken for this connection, so its next call does not disturb the last one's task.
+    pub fn poll_for<T>(&mut self, cx: &Context<'_>, mut poll: impl FnMut() -> Poll<T>) -> Poll<T> {
+        let is_open = self.drive();
+        let polled = poll();
+        if is_open && polled.is_pending() {
+            self.on_wake.register(cx);
         }
-        self.driver = None;
-        Poll::Ready(())
+        polled
+    }
+
+    /// Moves bytes, and is ready once the connection has ended.
+    pub fn poll_closed(&mut self, cx: &Context<'_>) -> Poll<()> {
+        if !self.drive() {
+            return Poll::Ready(());
+        }
+        self.on_wake.register(cx);
+        Poll::Pending
     }
 
     /// Carries the current exchange to its end. One without an owner then closes.
@@ -71,16 +90,15 @@ impl Http1 {
             let _ = self.driver?.await;
             return None;
         }
-        let has_ended = |cx: &mut Context<'_>| match self.poll_drive(cx) {
+        let has_ended = |cx: &mut Context<'_>| match self.poll_closed(cx) {
             Poll::Pending if self.sender.is_ready() => Poll::Ready(false),
             driven => driven.map(|()| true),
         };
         (!poll_fn(has_ended).await).then_some(self)
     }
 
-    /// Whether it is open and between requests. This costs no system call unless the socket has
-    /// news, and it detaches the connection from the task that last used it.
+    /// Whether it is open and between requests. This costs nothing unless the socket has news.
     pub fn is_ready(&mut self) -> bool {
-        poll_once(poll_fn(|cx| self.poll_drive(cx))).is_pending() && self.sender.is_ready()
+        poll_once(async { self.drive() }) == Poll::Ready(true) && self.sender.is_ready()
     }
 }

@@ -43,10 +43,7 @@ impl Link {
     ) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
         let Self::Http1(connection) = self else { return Pin::new(body).poll_frame(cx) };
         match poll_once(body.frame()) {
-            Poll::Pending => {
-                let _ = connection.poll_drive(cx);
-                poll_once(body.frame())
-            }
+            Poll::Pending => connection.poll_for(cx, || poll_once(body.frame())),
             ready => ready,
         }
     }

@@ -23,7 +23,7 @@ impl Parked {
         let watch = async move {
             let mut connection = finished.await?;
             tokio::select! {
-                () = poll_fn(|cx| connection.poll_drive(cx)) => None,
+                () = poll_fn(|cx| connection.poll_closed(cx)) => None,
                 _ = is_wanted => Some(connection),
             }
         };

@@ -21,7 +21,6 @@ use crate::catalog::{Endpoint, EndpointState};
 const MAX_IDLE_CONNECTIONS: usize = 1024;
 /// How often idle connections are looked at, and so how exactly a server's timeout is learnt.
 const SWEEP: Duration = Duration::from_millis(200);
-const JUST_USED: Duration = Duration::from_millis(50);
 const SWEEP_WHEN_EMPTY: Duration = Duration::from_secs(60);
 const MUTUAL_LIFETIME: Duration = Duration::from_secs(300);
 
@@ -75,8 +74,7 @@ impl Pool {
                 return None;
             }
             let mut idle = slot.idle.pop()?;
-            // hyper looks again before it sends, and hands the request back if it has closed.
-            if age < JUST_USED || idle.connection.is_ready() {
+            if idle.connection.is_ready() {
                 return Some((idle.connection, age));
             }
             slot.limit.saw_closed(idle.seen_open, now);

@@ -77,12 +77,12 @@ fn split(frame: &[u8]) -> Vec<u8> {
     frames
 }
 
-/// The Huffman code of each byte that needs an escape begins with seven ones.
+/// The Huffman code of each byte that needs an escape has seven ones and then a zero. Padding has no zero.
 fn has_long_code(coded: &[u8]) -> bool {
     coded
         .array_windows()
         .map(|pair| u16::from_be_bytes(*pair))
-        .any(|bits| (0..10).any(|shift| bits >> shift & 0x7f == 0x7f))
+        .any(|bits| (0..=8).any(|shift| bits >> shift & 0xff == 0xfe))
 }
 
 /// Where the value of an unindexed `:path` begins, and its bytes without their length (RFC 7541, section 6).

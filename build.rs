@@ -1,16 +1,43 @@
-//! Compiles `proto/` with protox, so that the build needs no `protoc`, and lays out the binary.
+//! Compiles `proto/` with protox, so that the build needs no `protoc`.
 
 use std::{env, error::Error, fs, path::PathBuf};
 
 use prost::Message;
 
+/// Large sections that few services have. Inline, they would take most of the memory of large rules.
+const BOXED: [&str; 21] = [
+    "Service.hash",
+    "Service.health_check",
+    "Service.retry",
+    "Service.circuit_breaker",
+    "Service.outlier",
+    "Service.limits",
+    "Service.rate_limit",
+    "Service.fallback",
+    "Service.tls",
+    "Service.rewrite",
+    "Service.request_headers",
+    "Service.response_headers",
+    "Service.cors",
+    "Service.gzip",
+    "Service.mirror",
+    "Service.fault",
+    "Service.mtls",
+    "Route.match",
+    "Route.split_by",
+    "Route.policy",
+    "Share.policy",
+];
+
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo:rerun-if-changed=proto");
     let mut descriptors =
         protox::compile(["outrigger/v1/rules.proto", "outrigger/v1/state.proto"], ["proto"])?;
-    tonic_prost_build::configure()
-        .btree_map(".")
-        .bytes(".outrigger.v1.RulesUpdate.rules")
+    let config =
+        tonic_prost_build::configure().btree_map(".").bytes(".outrigger.v1.RulesUpdate.rules");
+    BOXED
+        .iter()
+        .fold(config, |config, field| config.boxed(format!(".outrigger.v1.{field}")))
         .compile_fds(descriptors.clone())?;
 
     let (out, mut commented) = (PathBuf::from(env::var("OUT_DIR")?), descriptors.clone());
@@ -24,20 +51,5 @@ fn main() -> Result<(), Box<dyn Error>> {
         file.source_code_info = None;
     }
     fs::write(out.join("descriptors.bin"), descriptors.encode_to_vec())?;
-    if takes_layout() {
-        println!("cargo:rerun-if-changed=hot.ld");
-        println!("cargo:rustc-link-arg-bins=-T{}/hot.ld", env::var("CARGO_MANIFEST_DIR")?);
-    }
     Ok(())
-}
-
-/// `hot.ld` saves a quarter of a sidecar's memory. LLD and GNU ld can read it, but mold and gold
-/// cannot, so it is left out for any linker that was chosen by hand.
-fn takes_layout() -> bool {
-    let is = |name, wanted| env::var(name).is_ok_and(|value| value == wanted);
-    let flags = env::var("CARGO_ENCODED_RUSTFLAGS").unwrap_or_default();
-    let is_chosen = env::var_os("RUSTC_LINKER").is_some()
-        || flags.contains("link")
-        || flags.contains("fuzzing");
-    is("PROFILE", "release") && is("CARGO_CFG_TARGET_OS", "linux") && !is_chosen
 }

@@ -83,7 +83,7 @@ impl Layers {
                 .map(|s| if s == source { Some(&new) } else { self.good(s) });
             let mut merged = proto::Rules::default();
             for update in layers.into_iter().flatten() {
-                merged = rules::overlay(&merged, &rules::unpack(update)?);
+                merged = rules::overlay_rules(merged, rules::unpack(update)?);
             }
             Ok((Rules::compile(&merged, CaFiles::read())?, new))
         });

@@ -10,7 +10,7 @@ mod tests;
 use std::{fmt, path::Path};
 
 pub use text::{decode, read_bytes, read_text};
-pub use tree::{Content, Node};
+pub use tree::{Content, Entry, Node};
 pub use yaml::{scalar, text_of, to_yaml};
 
 /// What is wrong, and as much as is known of where.

@@ -35,6 +35,16 @@ fn a_nul_does_not_cut_the_file_short() {
 }
 
 #[test]
+fn json_keeps_its_lines_whatever_comes_before_it() {
+    for (before, line) in [("", 1), ("  ", 1), ("\r\n \n  ", 3), ("# a\n", 2), ("---\n", 2)] {
+        let root = Node::parse(&format!("{before}{{\"a\": [1],\n\t\"b\": 2\n}}")).unwrap();
+        let lines: Vec<_> = root.entries().unwrap().iter().map(|entry| entry.line).collect();
+        assert_eq!(lines, [line, line + 1], "{before:?}");
+    }
+    assert_eq!(Node::parse_all("{a: 1}\n---\n{b: 2}").unwrap().len(), 2);
+}
+
+#[test]
 fn scalars_stay_as_written() {
     let root = Node::parse("version: 1.10\nzone: no\nquoted: 'null'").unwrap();
     let values: Vec<_> = root.entries().unwrap().iter().map(|e| e.value.text().unwrap()).collect();

@@ -92,8 +92,9 @@ impl Node {
 
     fn parse_strictly(text: &str) -> Result<(Vec<Self>, Vec<Problem>), Problem> {
         let max_size = MAX_SIZE.min(MAX_SIZE_OF_LITTLE + text.len().saturating_mul(NODE_SIZE));
+        let text = with_start_marker(text);
         let mut builder = Builder {
-            events: Parser::new_from_str(text),
+            events: Parser::new_from_str(&text),
             anchors: HashMap::new(),
             repeats: Vec::new(),
             size: 0,
@@ -197,6 +198,13 @@ impl Node {
     }
 }
 
+/// Without the marker, JSON could turn out to be a key, and the parser would hold all of its tokens.
+fn with_start_marker(text: &str) -> Cow<'_, str> {
+    let body = text.trim_start_matches([' ', '\r', '\n']);
+    let lines = text[..text.len() - body.len()].trim_end_matches(' ');
+    if body.starts_with('{') { format!("{lines}--- {body}").into() } else { text.into() }
+}
+
 /// Where the line begins whose closing bracket is not indented enough, if that is the `problem`.
 fn closing_bracket(text: &str, problem: &Problem) -> Option<usize> {
     let lines = text.split_inclusive('\n').scan(0, |end, line| {
@@ -280,7 +288,10 @@ impl<'a> Builder<'a> {
         let mut items = Vec::new();
         loop {
             match self.next()? {
-                (Event::SequenceEnd, _) => return Ok(Content::List(items)),
+                (Event::SequenceEnd, _) => {
+                    items.shrink_to_fit();
+                    return Ok(Content::List(items));
+                }
                 (event, line) => items.push(self.node(event, line, depth)?),
             }
         }
@@ -317,6 +328,7 @@ impl<'a> Builder<'a> {
             }
         }
         entries.extend(merged.into_iter().filter(|one| keys.insert(one.key.clone(), 0).is_none()));
+        entries.shrink_to_fit();
         Ok(Content::Map(entries))
     }
 }

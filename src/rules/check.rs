@@ -1,6 +1,8 @@
 //! Checks of single values, each naming the key that it checks.
 
-use std::{collections::BTreeMap, fmt::Display, ops::RangeInclusive, time::Duration};
+use std::{
+    borrow::Borrow, collections::BTreeMap, fmt::Display, ops::RangeInclusive, time::Duration,
+};
 
 use http::{HeaderName, HeaderValue, Method, uri::PathAndQuery};
 
@@ -70,10 +72,11 @@ pub fn each<I, T>(
 /// Checks a nested message; an absent one counts as empty.
 pub fn section<M: Default, T>(
     key: &str,
-    message: &Option<M>,
+    message: &Option<impl Borrow<M>>,
     check: impl FnOnce(&M) -> Checked<T>,
 ) -> Checked<T> {
-    check(message.as_ref().unwrap_or(&M::default())).map_err(|problem| problem.under(key))
+    check(message.as_ref().map_or(&M::default(), Borrow::borrow))
+        .map_err(|problem| problem.under(key))
 }
 
 /// Checks a value that may be absent.

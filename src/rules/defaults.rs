@@ -18,21 +18,21 @@ static WRITTEN: LazyLock<proto::Service> = LazyLock::new(|| {
 /// `given`, with a value for every key that has a default.
 pub fn complete(given: &proto::Service) -> proto::Service {
     let mut defaults = WRITTEN.clone();
-    if is_untuned(&given.circuit_breaker.unwrap_or_default()) {
+    if is_untuned(&given.circuit_breaker.clone().unwrap_or_default()) {
         // It opens after 20 failures in a row, and one good trial call closes it.
-        defaults.circuit_breaker = Some(proto::CircuitBreaker {
+        defaults.circuit_breaker = Some(Box::new(proto::CircuitBreaker {
             scope: Some(proto::Scope::Operation.into()),
             failure_rate: Some(100),
             window_calls: Some(20),
             open_for: Some(prost_types::Duration { seconds: 0, nanos: 100_000_000 }),
             half_open_calls: Some(1),
-            ..defaults.circuit_breaker.unwrap_or_default()
-        });
+            ..*defaults.circuit_breaker.unwrap_or_default()
+        }));
     }
     if given.retry.as_ref().is_some_and(|retry| retry.attempts == Some(1)) {
         defaults.retry.get_or_insert_default().wait_for_instance = Some(Default::default());
     }
-    let limits = given.limits.unwrap_or_default();
+    let limits = given.limits.clone().unwrap_or_default();
     if limits.max_concurrent.is_some() || limits.max_concurrent_per_instance() > 0 {
         defaults.limits.get_or_insert_default().max_tunnels = None;
     }

@@ -20,12 +20,12 @@ const MAX_ENCODED_BYTES: usize = 32 << 20;
 
 /// Reads and checks the rules at `path`.
 pub fn load(path: &Path, ca_files: CaFiles) -> Result<proto::Rules, Problem> {
-    interpret(&parse_all(&list(path)?)?, ca_files)
+    interpret(parse_all(&list(path)?)?, ca_files)
 }
 
 /// Reads and checks rules that are part of the file at `path`.
 pub fn from_tree(path: &Path, root: Node) -> Result<proto::Rules, Problem> {
-    interpret(&[(path, root)], CaFiles::unread())
+    interpret(vec![(path, root)], CaFiles::unread())
 }
 
 /// Not editors' swap and backup files, nor the dotted entries of a mounted ConfigMap.
@@ -69,13 +69,14 @@ pub(super) fn parse_all(files: &[PathBuf]) -> Result<Vec<(&Path, Node)>, Problem
 
 /// Joins the files, none of which may say what another does, and checks the whole.
 pub(super) fn interpret(
-    files: &[(&Path, Node)],
+    files: Vec<(&Path, Node)>,
     ca_files: CaFiles,
 ) -> Result<proto::Rules, Problem> {
     let (mut whole, mut sources, mut owners) =
         (proto::Rules::default(), Vec::new(), HashMap::new());
-    for (file, root) in files.iter().filter(|(_, root)| root.content != Content::Null) {
-        let (mut part, lines) = schema::read::<proto::Rules>(root).map_err(|p| p.in_file(file))?;
+    for (file, root) in files.into_iter().filter(|(_, root)| root.content != Content::Null) {
+        let (mut part, lines) = schema::read::<proto::Rules>(&root).map_err(|p| p.in_file(file))?;
+        drop(root);
         let services = std::mem::take(&mut part.services);
         let sections = schema::to_json(&part);
         let sections = sections.as_object().into_iter().flat_map(|keys| keys.keys().cloned());
@@ -105,7 +106,8 @@ pub(super) fn interpret(
         }
     })?;
     // One spelling of each name, so that layers of rules meet on it.
-    let services = whole.services.into_iter();
-    whole.services = services.map(|(name, service)| (name.to_lowercase(), service)).collect();
+    let to_fold = whole.services.extract_if(.., |name, _| *name != name.to_lowercase());
+    let folded: Vec<_> = to_fold.map(|(name, keys)| (name.to_lowercase(), keys)).collect();
+    whole.services.extend(folded);
     Ok(whole)
 }

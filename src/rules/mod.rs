@@ -30,7 +30,7 @@ mod watch;
 #[cfg(test)]
 pub mod tests;
 
-use std::{borrow::Cow, collections::BTreeMap, sync::Arc, time::SystemTime};
+use std::{collections::BTreeMap, sync::Arc, time::SystemTime};
 
 pub use access::{Access, Allow, Mtls};
 pub use aliases::{Alias, Aliased};
@@ -49,13 +49,13 @@ pub use policy::{CaFiles, Policy, Protocol};
 use prost::Message;
 pub use resilience::{Breaker, BreakerScope, Force, Outlier, RateLimit, Retry, Span};
 pub use routes::{Destination, OwnState, Route};
-pub use schema::{json_schema, overlay, to_json, to_masked_json};
+pub use schema::{json_schema, overlay_rules, to_json, to_masked_json};
 pub use steps::{FixedReply, HeaderEdits, Keep, QueryEdits, Rewrite, Step};
 pub use time::TimeWindow;
 pub use unlisted::Expected;
 pub use watch::Watched;
 
-use self::policy::Policies;
+use self::{policy::Policies, schema::Schema};
 use crate::{
     document::Problem,
     model::{Instances, ServiceName, millis_of},
@@ -78,8 +78,9 @@ pub struct Rules {
     other_path_prefixes: Vec<String>,
     blocked_services: Vec<Pattern>,
     hidden_services: Vec<Pattern>,
-    /// What they were compiled from.
-    pub source: proto::Rules,
+    pub expected: Expected,
+    /// What they were compiled from. Decoded, it would take more memory than all of the above.
+    encoded: Vec<u8>,
 }
 
 #[derive(Debug)]
@@ -92,11 +93,10 @@ pub struct ServiceRules {
 
 impl Rules {
     pub fn compile(source: &proto::Rules, ca_files: CaFiles) -> Result<Self, Problem> {
-        let given = source.defaults.clone().unwrap_or_default();
-        if !given.endpoints.is_empty() {
+        if source.defaults.as_ref().is_some_and(|given| !given.endpoints.is_empty()) {
             return Err(Problem::at("defaults.endpoints", "endpoints belong under a service"));
         }
-        let base = policy::inherit(&Default::default(), &given);
+        let base = base_of(source);
         let mut policies = Policies::new(ca_files);
         policies.compile(&base).map_err(|problem| problem.under("defaults"))?;
 
@@ -117,7 +117,7 @@ impl Rules {
             );
             return Err(Problem::at("services", cause));
         }
-        let (mut keys, mut listed) = (BTreeMap::new(), Vec::new());
+        let (mut given_for, mut listed) = (BTreeMap::new(), Vec::new());
         check::entries("services", &source.services, |key, given| {
             let name: ServiceName = key.parse().map_err(Problem::new)?;
             let own = policy::inherit(&base, given);
@@ -125,7 +125,7 @@ impl Rules {
                 return Err(Problem::at("fallback.service", "it names this same service"));
             }
             listed.push(name.clone());
-            match keys.insert(name, own) {
+            match given_for.insert(name, &source.services[key]) {
                 Some(_) => Err(Problem::new("it is listed twice; letter case does not count")),
                 None => Ok(()),
             }
@@ -134,13 +134,17 @@ impl Rules {
         // The rules of a service, or of those that are not listed, with an alias's keys laid over.
         let mut rules_of = |name: Option<&ServiceName>, over: Option<&proto::Service>, own| {
             let keys_of = |name: Option<&ServiceName>| {
-                let own = name.and_then(|name| keys.get(name)).unwrap_or(&base);
-                over.map_or(Cow::Borrowed(own), |over| {
-                    Cow::Owned(proto::Service {
+                let own = match name.and_then(|name| given_for.get(name)) {
+                    Some(given) => policy::inherit(&base, given),
+                    None => base.clone(),
+                };
+                match over {
+                    Some(over) => proto::Service {
                         filters: own.filters.clone(),
-                        ..policy::inherit(own, over)
-                    })
-                })
+                        ..policy::inherit(&own, over)
+                    },
+                    None => own,
+                }
             };
             // An alias's steps come before the others. If those replaced them, a route could undo a guard.
             let mut compile = |keys: &proto::Service| match over {
@@ -153,7 +157,8 @@ impl Rules {
             let (keys, owner) = (keys_of(name), name.map_or("", ServiceName::as_str));
             let policy = compile(&keys)?;
             let routes = routes::compile(owner, own, &keys.routes, &mut |other, given| {
-                compile(&policy::inherit(&keys_of(other.or(name)), given))
+                let others = other.map(|other| keys_of(Some(other)));
+                compile(&policy::inherit(others.as_ref().unwrap_or(&keys), given))
             })?;
             Ok::<_, Problem>((policy, routes))
         };
@@ -190,14 +195,21 @@ impl Rules {
                 &source.other_path_prefixes,
                 prefix,
             )?,
-            source: proto::Rules { defaults: Some(base), ..source.clone() },
+            expected: Expected::of(source),
+            encoded: source.encode_to_vec(),
         })
+    }
+
+    /// What they were compiled from.
+    pub fn source(&self) -> proto::Rules {
+        let source = proto::Rules::decode(&*self.encoded).expect("it was encoded from such rules");
+        proto::Rules { defaults: Some(base_of(&source)), ..source }
     }
 
     /// Their source, with the built-in values under `defaults`.
     pub fn with_defaults(&self) -> proto::Rules {
-        let defaults = self.source.defaults.as_ref().map(defaults::complete);
-        proto::Rules { defaults, ..self.source.clone() }
+        let source = self.source();
+        proto::Rules { defaults: source.defaults.as_ref().map(defaults::complete), ..source }
     }
 
     pub fn of(&self, service: &str) -> &ServiceRules {
@@ -238,6 +250,11 @@ impl Default for Rules {
     }
 }
 
+/// The keys under `defaults`, with those that they imply.
+fn base_of(source: &proto::Rules) -> proto::Service {
+    policy::inherit(&Default::default(), &source.defaults.clone().unwrap_or_default())
+}
+
 /// A digest that is the same wherever the same rules are loaded.
 pub fn version(rules: &proto::Rules) -> String {
     format!("{:016x}", xxhash_rust::xxh3::xxh3_64(&rules.encode_to_vec()))
@@ -255,7 +272,7 @@ pub fn versioned(rules: &proto::Rules, modified: Option<SystemTime>) -> proto::R
 /// The rules in an update, unless some of them would be lost on this release.
 pub fn unpack(update: &proto::RulesUpdate) -> Result<proto::Rules, Problem> {
     let rules = proto::Rules::decode(&*update.rules).map_err(Problem::new)?;
-    if schema::has_unknown_fields::<proto::Rules>(&update.rules) {
+    if schema::has_unknown_fields(&proto::Rules::descriptor(), &update.rules) {
         return Err(Problem::new(
             "they have keys that this release does not know; upgrade the sidecar",
         ));

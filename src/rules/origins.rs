@@ -28,7 +28,7 @@ pub fn origins(
     {
         let place = format!("{place}.routes[{position}]");
         let shared = share_keys(route, share).map(|keys| (format!("{place}.split"), keys));
-        places.extend(route.policy.clone().map(|keys| (place, keys)).into_iter().chain(shared));
+        places.extend(route.policy.clone().map(|keys| (place, *keys)).into_iter().chain(shared));
     }
 
     let keys_of = |name| {
@@ -40,7 +40,7 @@ pub fn origins(
     if let Some((position, share)) = route
         && let Some(route) = keys_of(called).routes.get(position)
     {
-        for keys in route.policy.iter().chain(&share_keys(route, share)) {
+        for keys in route.policy.as_deref().into_iter().chain(&share_keys(route, share)) {
             in_force = policy::inherit(&in_force, keys);
         }
     }
@@ -58,7 +58,7 @@ pub fn origins(
 
 /// `share` counts those that have a weight.
 fn share_keys(route: &proto::Route, share: usize) -> Option<proto::Service> {
-    route.split.iter().filter(|one| one.weight != Some(0)).nth(share)?.policy.clone()
+    route.split.iter().filter(|one| one.weight != Some(0)).nth(share)?.policy.as_deref().cloned()
 }
 
 fn section<'a>(rules: &'a proto::Rules, name: &ServiceName) -> Option<&'a proto::Service> {

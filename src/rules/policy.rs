@@ -147,13 +147,13 @@ impl Policy {
             idle_timeout: check::optional("idle_timeout", from.idle_timeout)?,
             retry: section("retry", &from.retry, |from| Retry::compile(from, given))?,
             breaker: section("circuit_breaker", &from.circuit_breaker, |from| {
-                Breaker::compile(from, &given.circuit_breaker.unwrap_or_default())
+                Breaker::compile(from, &given.circuit_breaker.clone().unwrap_or_default())
             })?,
             outlier: section("outlier", &from.outlier, |from| {
-                Outlier::compile(from, &given.outlier.unwrap_or_default())
+                Outlier::compile(from, &given.outlier.clone().unwrap_or_default())
             })?,
             limits: section("limits", &from.limits, |from| {
-                Limits::compile(from, &given.limits.unwrap_or_default())
+                Limits::compile(from, &given.limits.clone().unwrap_or_default())
             })?,
             rate_limit: section("rate_limit", &from.rate_limit, RateLimit::compile)?,
             fallback: section("fallback", &from.fallback, Fallback::compile)?,

@@ -117,7 +117,7 @@ impl Route {
         from: &proto::Route,
         policy_of: PolicyOf<'_>,
     ) -> Checked<Self> {
-        let keys = from.policy.clone().unwrap_or_default();
+        let keys = from.policy.as_deref().cloned().unwrap_or_default();
         let identity = from.name.clone().map(String::into_bytes);
         let identity =
             identity.unwrap_or_else(|| from.r#match.clone().unwrap_or_default().encode_to_vec());

@@ -4,7 +4,7 @@ use super::*;
 use crate::{document::Node, model::Address};
 
 fn source(yaml: &str) -> Result<proto::Rules, Problem> {
-    let loaded = files::interpret(&[("".as_ref(), Node::parse(yaml)?)], CaFiles::read());
+    let loaded = files::interpret(vec![("".as_ref(), Node::parse(yaml)?)], CaFiles::read());
     loaded.map_err(|problem| Problem { file: None, ..problem })
 }
 
@@ -236,9 +236,9 @@ fn an_empty_list_is_not_inherited_over() {
     let file = source(
         "defaults: {routes: [{service: b}]}\nservices: {a: {routes: []}}\nblocked_services: [a]",
     );
-    let layered = overlay(
-        &file.unwrap(),
-        &source("services: {a: {select_by: []}}\nblocked_services: []").unwrap(),
+    let layered = overlay_rules(
+        file.unwrap(),
+        source("services: {a: {select_by: []}}\nblocked_services: []").unwrap(),
     );
     let rules = Rules::compile(&layered, CaFiles::unread()).unwrap();
     assert!(
@@ -251,4 +251,30 @@ fn the_values_of_request_headers_are_never_shown() {
     let rules =
         source("services: {a: {routes: [{request_headers: {set: {x-key: secret}}}]}}").unwrap();
     assert!(to_masked_json(&rules).to_string().contains(r#""x-key":"***""#));
+}
+
+#[test]
+fn a_key_of_a_later_release_is_noticed_at_any_depth() {
+    let known = source("services: {a: {routes: [{retry: {backoff: 1s}}], endpoints: [a:1]}}");
+    let unpacked =
+        |rules: Vec<u8>| unpack(&proto::RulesUpdate { rules: rules.into(), ..Default::default() });
+    let known = known.unwrap();
+    assert_eq!(unpacked(known.encode_to_vec()).unwrap(), known);
+
+    // From a route's `retry` outward: `policy`, `routes`, a map's value, and `services`.
+    let numbers = [11, 9, 21, 2, 2];
+    for depth in 0..=numbers.len() {
+        let mut encoded = Vec::new();
+        prost::encoding::bool::encode(999, &true, &mut encoded);
+        for number in &numbers[depth..] {
+            prost::encoding::bytes::encode(*number, &std::mem::take(&mut encoded), &mut encoded);
+        }
+        let problem = unpacked([known.encode_to_vec(), encoded].concat()).unwrap_err();
+        assert!(problem.cause.contains("upgrade the sidecar"), "{depth}: {problem}");
+    }
+}
+
+#[test]
+fn a_section_that_a_service_lacks_takes_no_memory() {
+    assert!(size_of::<proto::Service>() <= 512, "add the new section to BOXED in build.rs");
 }

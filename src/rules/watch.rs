@@ -122,7 +122,7 @@ impl Watched {
     fn reload(&self) -> Result<proto::Rules, Problem> {
         let paths = files::list(&self.path)?;
         let parsed = files::parse_all(&paths)?;
-        self.blank_among(&parsed).map_or_else(|| files::interpret(&parsed, (self.ca_files)()), Err)
+        self.blank_among(&parsed).map_or_else(|| files::interpret(parsed, (self.ca_files)()), Err)
     }
 }
 

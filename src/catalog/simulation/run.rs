@@ -123,7 +123,7 @@ impl Scene {
         let text = format!("services: {{svc: {{endpoints: {}, {}}}}}", json!(endpoints), self.keys);
         let local = Local { zone: Some("true".into()), ..Local::default() };
         let catalog = Catalog::new(local, Awaited::default());
-        let update = rules::versioned(&rules::tests::rules(&text).source, None);
+        let update = rules::versioned(&rules::tests::rules(&text).source(), None);
         catalog.set_rules(Source::File, Ok(update)).unwrap();
         Arc::clone(catalog.service("svc").unwrap().whole())
     }

@@ -71,5 +71,5 @@ pub fn policy(
     answering: &ServiceName,
 ) -> Vec<Value> {
     let layers = catalog.layers.lock().unpacked();
-    rules::origins(&catalog.snapshot().rules.source, &layers, called, alias_and_route, answering)
+    rules::origins(&catalog.snapshot().rules.source(), &layers, called, alias_and_route, answering)
 }

@@ -33,7 +33,7 @@ pub fn unlisted(snapshot: &Snapshot) -> Value {
     // The app's own service has rules whether or not it is registered.
     let listed =
         snapshot.directory.keys().chain(snapshot.offered.keys()).chain(&snapshot.local.service);
-    json!(rules::Expected::of(&snapshot.rules.source).unlisted(&listed.collect()))
+    json!(snapshot.rules.expected.unlisted(&listed.collect()))
 }
 
 pub fn service(service: &Service) -> Value {

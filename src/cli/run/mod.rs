@@ -214,7 +214,8 @@ async fn read_configs(
     let own = own_config::read(&files).await?;
     own.converted.notes.iter().for_each(|note| tracing::warn!("{note}"));
     let given = carried.rules.take().unwrap_or_default();
-    (*settings, carried.rules) = (own.settings, Some(rules::overlay(&own.converted.rules, &given)));
+    (*settings, carried.rules) =
+        (own.settings, Some(rules::overlay_rules(own.converted.rules.clone(), given)));
     Followed::new(files, Some(own.reader), Some(own.converted))
 }
 

@@ -3,6 +3,7 @@
 use prost_reflect::{DynamicMessage, ReflectMessage, Value};
 
 use super::{EMPTIED, Schema, emptied, note_emptied};
+use crate::proto;
 
 /// Messages whose fields only make sense together.
 const INHERITED_WHOLE: [&str; 8] =
@@ -13,6 +14,16 @@ pub fn overlay<M: Schema>(base: &M, top: &M) -> M {
     let mut message = base.to_dynamic();
     lay_message(&mut message, &top.to_dynamic());
     M::from_dynamic(&message)
+}
+
+/// The same, one service at a time: a dynamic message takes many times the memory of its rules.
+pub fn overlay_rules(mut base: proto::Rules, mut top: proto::Rules) -> proto::Rules {
+    let mut services = std::mem::take(&mut base.services);
+    for (name, keys) in std::mem::take(&mut top.services) {
+        let keys = services.get(&name).map(|old| overlay(old, &keys)).unwrap_or(keys);
+        services.insert(name, keys);
+    }
+    proto::Rules { services, ..overlay(&base, &top) }
 }
 
 fn lay_message(base: &mut DynamicMessage, top: &DynamicMessage) {

@@ -9,7 +9,8 @@ use std::sync::LazyLock;
 
 pub use editors::json_schema;
 pub use json::{to_json, to_masked_json};
-pub use layer::overlay;
+pub use layer::{overlay, overlay_rules};
+use prost::encoding::{DecodeContext, decode_key, skip_field};
 use prost_reflect::{
     DescriptorPool, DynamicMessage, EnumValueDescriptor, FieldDescriptor, MessageDescriptor, Value,
 };
@@ -79,20 +80,21 @@ fn keyword(value: &EnumValueDescriptor) -> String {
     name.split_once('_').map_or(name, |(_, word)| word).to_ascii_lowercase()
 }
 
-pub fn has_unknown_fields<M: Schema>(encoded: &[u8]) -> bool {
-    fn within(value: &Value) -> bool {
-        match value {
-            Value::Message(message) => {
-                message.unknown_fields().next().is_some()
-                    || message.fields().any(|(_, value)| within(value))
-            }
-            Value::List(items) => items.iter().any(within),
-            Value::Map(entries) => entries.values().any(within),
-            _ => false,
+/// `encoded` must be a message that decodes, which bounds how deep this goes.
+pub fn has_unknown_fields(schema: &MessageDescriptor, mut encoded: &[u8]) -> bool {
+    while let Ok((number, wire_type)) = decode_key(&mut encoded) {
+        let (Some(field), mut value) = (schema.get_field(number), encoded) else { return true };
+        if skip_field(wire_type, number, &mut encoded, DecodeContext::default()).is_err() {
+            return true;
+        }
+        if let Some(inner) = field.kind().as_message()
+            && let Ok(length) = prost::decode_length_delimiter(&mut value)
+            && value.get(..length).is_none_or(|own| has_unknown_fields(inner, own))
+        {
+            return true;
         }
     }
-    DynamicMessage::decode(M::descriptor(), encoded)
-        .is_ok_and(|message| within(&Value::Message(message)))
+    false
 }
 
 /// The lists that a message gives as `[]`.

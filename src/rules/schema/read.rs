@@ -2,10 +2,11 @@
 
 use std::collections::{HashMap, HashSet};
 
+use prost::Message;
 use prost_reflect::{DynamicMessage, FieldDescriptor, Kind, MapKey, MessageDescriptor, Value};
 
 use super::{DURATION, INLINE, Schema, keys, keyword, note_emptied, shorthand};
-use crate::document::{self, Content, Node, Problem, join_keys};
+use crate::document::{self, Content, Entry, Node, Problem, join_keys};
 
 /// The line of each key that was read, so that later checks can point into the file.
 #[derive(Default)]
@@ -29,12 +30,20 @@ impl Lines {
 }
 
 pub fn read<M: Schema>(root: &Node) -> Result<(M, Lines), Problem> {
-    let mut lines = Lines::default();
-    let message = lines.message(&M::descriptor(), root, "")?;
-    Ok((M::from_dynamic(&message), lines))
+    let mut reader = Reader::default();
+    let message = reader.message(&M::descriptor(), root, "")?;
+    reader.encoded.extend(message.encode_to_vec());
+    Ok((M::decode(&*reader.encoded).expect("both forms come from one schema"), reader.lines))
 }
 
-impl Lines {
+#[derive(Default)]
+struct Reader {
+    lines: Lines,
+    /// The parts of the outermost message that have been read. Joined, they decode as one.
+    encoded: Vec<u8>,
+}
+
+impl Reader {
     fn message(
         &mut self,
         schema: &MessageDescriptor,
@@ -66,12 +75,14 @@ impl Lines {
             {
                 return Err(problem(format!("give either this or {}, not both", rival.name())));
             }
-            let key = join_keys(key, field.name());
-            self.0.insert(key.clone(), entry.line);
+            let (is_outermost, key) = (key.is_empty(), join_keys(key, field.name()));
+            self.lines.0.insert(key.clone(), entry.line);
             let is_null = entry.value.content == Content::Null;
             // Taking the last item out of a list of who may call must not let everyone in.
             let guards = field.is_list() && (field.name() == "allow" || schema.name() == "Allow");
-            if !is_null || guards {
+            if is_outermost && field.is_map() {
+                self.spill(field, &entry.value, &key)?;
+            } else if !is_null || guards {
                 let value = if is_null {
                     Value::List(Vec::new())
                 } else {
@@ -93,30 +104,57 @@ impl Lines {
         Ok(message)
     }
 
+    /// Encodes a map entry by entry. As dynamic messages, 10,000 services would take 17 MiB.
+    fn spill(&mut self, field: &FieldDescriptor, node: &Node, key: &str) -> Result<(), Problem> {
+        for entry in node.entries().map_err(|problem| problem.under(key))? {
+            let mut part = DynamicMessage::new(field.parent_message().clone());
+            part.set_field(field, self.map(field, std::slice::from_ref(entry), key)?);
+            self.encoded.extend(part.encode_to_vec());
+        }
+        Ok(())
+    }
+
     fn field(&mut self, field: &FieldDescriptor, node: &Node, key: &str) -> Result<Value, Problem> {
-        let mut child = |kind: &Kind, node: &Node, name: &str, line: usize| {
-            let key = join_keys(key, name);
-            self.0.insert(key.clone(), line);
-            self.value(kind, node, &key)
-        };
         match field.kind() {
-            Kind::Message(pair) if field.is_map() => {
-                let kind = pair.map_entry_value_field().kind();
-                let entries = node.entries().map_err(|problem| problem.under(key))?.iter();
-                let pairs = entries.map(|entry| {
-                    let value = child(&kind, &entry.value, &entry.key, entry.line)?;
-                    Ok((MapKey::String(entry.key.clone()), value))
-                });
-                pairs.collect::<Result<_, _>>().map(Value::Map)
+            _ if field.is_map() => {
+                self.map(field, node.entries().map_err(|problem| problem.under(key))?, key)
             }
             kind if field.is_list() => {
                 let items = node.items().iter().enumerate();
-                let values =
-                    items.map(|(i, item)| child(&kind, item, &format!("[{i}]"), item.line));
+                let values = items
+                    .map(|(i, item)| self.child(&kind, item, (key, &format!("[{i}]")), item.line));
                 values.collect::<Result<_, _>>().map(Value::List)
             }
             kind => self.value(&kind, node, key),
         }
+    }
+
+    fn map(
+        &mut self,
+        field: &FieldDescriptor,
+        entries: &[Entry],
+        key: &str,
+    ) -> Result<Value, Problem> {
+        let pair = field.kind();
+        let kind =
+            pair.as_message().expect("a map is a list of pairs").map_entry_value_field().kind();
+        let pairs = entries.iter().map(|entry| {
+            let value = self.child(&kind, &entry.value, (key, &entry.key), entry.line)?;
+            Ok((MapKey::String(entry.key.clone()), value))
+        });
+        pairs.collect::<Result<_, _>>().map(Value::Map)
+    }
+
+    fn child(
+        &mut self,
+        kind: &Kind,
+        node: &Node,
+        (parent, name): (&str, &str),
+        line: usize,
+    ) -> Result<Value, Problem> {
+        let key = join_keys(parent, name);
+        self.lines.0.insert(key.clone(), line);
+        self.value(kind, node, &key)
     }
 
     fn value(&mut self, kind: &Kind, node: &Node, key: &str) -> Result<Value, Problem> {

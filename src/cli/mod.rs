@@ -100,6 +100,9 @@ enum Command {
     /// Print completions for a shell
     #[command(after_help = "Examples:\n  source <(outrigger completions bash)")]
     Completions { shell: clap_complete::Shell },
+    /// Write the manual pages that the packages have
+    #[command(hide = true)]
+    ManPages { directory: PathBuf },
     /// One of the demo's apps
     #[command(hide = true)]
     DemoApp { name: String },
@@ -136,6 +139,7 @@ pub fn main() -> ExitCode {
             clap_complete::generate(shell, &mut Cli::command(), "outrigger", &mut script);
             print(&script)
         }
+        Command::ManPages { directory } => man_pages(&directory),
         Command::Drain(settings) => block_on(remote::drain(settings)),
         Command::Ready(settings) => block_on(remote::ready(settings)),
         Command::Ca(settings) => ca::run(&settings),
@@ -168,6 +172,11 @@ fn block_on(command: impl Future<Output = Ended>) -> Ended {
 
 fn print(bytes: &[u8]) -> Ended {
     io::stdout().write_all(bytes)?;
+    Ok(ExitCode::SUCCESS)
+}
+
+fn man_pages(directory: &Path) -> Ended {
+    clap_mangen::generate_to(Cli::command(), directory)?;
     Ok(ExitCode::SUCCESS)
 }
 

@@ -96,6 +96,8 @@ impl Rules {
         if source.defaults.as_ref().is_some_and(|given| !given.endpoints.is_empty()) {
             return Err(Problem::at("defaults.endpoints", "endpoints belong under a service"));
         }
+        // Reading large rules leaves much garbage, which would add to the peak of memory.
+        crate::allocator::give_back();
         let base = base_of(source);
         let mut policies = Policies::new(ca_files);
         policies.compile(&base).map_err(|problem| problem.under("defaults"))?;
@@ -271,6 +273,7 @@ pub fn versioned(rules: &proto::Rules, modified: Option<SystemTime>) -> proto::R
 
 /// The rules in an update, unless some of them would be lost on this release.
 pub fn unpack(update: &proto::RulesUpdate) -> Result<proto::Rules, Problem> {
+    crate::allocator::give_back();
     let rules = proto::Rules::decode(&*update.rules).map_err(Problem::new)?;
     if schema::has_unknown_fields(&proto::Rules::descriptor(), &update.rules) {
         return Err(Problem::new(

@@ -26,6 +26,7 @@ pub struct LocalExecutor;
 
 impl<F: Future + 'static> hyper::rt::Executor<F> for LocalExecutor {
     fn execute(&self, task: F) {
-        tokio::task::spawn_local(task);
+        // Each call's task has the size of a whole connection's, and tokio would copy it often.
+        tokio::task::spawn_local(Box::pin(task));
     }
 }

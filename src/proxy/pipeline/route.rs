@@ -68,6 +68,8 @@ impl Route {
 
 impl Drop for Route {
     fn drop(&mut self) {
-        self.calls.iter().for_each(|calls| calls.record(self.outcome, self.started.elapsed()));
+        if let Some(calls) = &self.calls {
+            calls.record(self.outcome, self.started.elapsed());
+        }
     }
 }

@@ -58,6 +58,7 @@ impl Http1 {
     }
 
     /// Moves bytes, and returns whether the connection is still open. An error goes to whoever waits on it.
+    #[inline(never)] // With a profile, each caller would get its own copy of hyper's client.
     fn drive(&mut self) -> bool {
         self.driver.take_if(|driver| self.on_wake.poll(driver.as_mut()).is_ready());
         self.driver.is_some()

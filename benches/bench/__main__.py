@@ -54,7 +54,7 @@ def main() -> None:
         action="append",
         default=[],
         metavar="PROGRAM",
-        help="another build to measure in the same rounds, such as the last release",
+        help="another build to measure in cost, latency, grpc, large, mtls and inbound",
     )
     parser.add_argument("--only", nargs="+", choices=PROXIES, default=list(PROXIES))
     options = parser.parse_args()

@@ -4,6 +4,7 @@ import json
 import random
 import subprocess
 import threading
+import time
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
@@ -13,15 +14,13 @@ from http.client import HTTPConnection
 from pathlib import Path
 
 from . import figures, system
-from .figures import Round
+from .figures import ROUNDS_PER_PROCESS, Round
 from .heads import BARE, REAL, Heads
 from .proxies import PROXIES, nginx_with
 
 CONNECTIONS = 64
 BODY_BYTES = 1024
 LARGE_BYTES = 1 << 20
-# Each process has its own luck with the layout of its memory, so one would not be a fair sample.
-ROUNDS_PER_PROCESS = 5
 
 # Only `done` is defined, so wrk runs no Lua for a request.
 REPORT = """
@@ -38,7 +37,7 @@ end
 class Plan:
     rounds: int
     seconds: int
-    # Other builds of Outrigger by name, each of which is measured wherever the main one is.
+    # Other builds of Outrigger by name, for the comparisons of one Outrigger with its peers.
     builds: Mapping[str, str] = field(default_factory=dict)
 
 
@@ -137,10 +136,13 @@ def started(chain: Chain, origin: int) -> Iterator[tuple[list[int], int]]:
 
 def measure(pids: list[int], port: int, directory: Path, seconds: int, load: Load) -> Round:
     before = sum(map(system.cpu_seconds, pids))
+    began = time.monotonic()
     requests, p50, p99 = load(directory, port, seconds)
+    # wrk runs on to its next tenth of a second.
+    took = time.monotonic() - began
     cpu_us = (sum(map(system.cpu_seconds, pids)) - before) / requests * 1e6
     rss = sum(map(system.peak_rss_mib, pids))
-    return Round(cpu_us, requests / seconds, p50 / 1e3, p99 / 1e3, rss)
+    return Round(cpu_us, requests / took, p50 / 1e3, p99 / 1e3, rss)
 
 
 def run(

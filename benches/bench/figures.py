@@ -7,6 +7,9 @@ from statistics import median
 
 from .system import print_table
 
+# Each process has its own luck with the layout of its memory, so its rounds count as one sample.
+ROUNDS_PER_PROCESS = 3
+
 
 @dataclass
 class Round:
@@ -21,19 +24,21 @@ def medians(rounds: Sequence[Round]) -> Round:
     return Round(*map(median, zip(*map(astuple, rounds), strict=True)))
 
 
-def interval(values: Sequence[float]) -> tuple[float, float]:
-    """Where their median lies with 95% confidence, by the sign test. Of under six, their range."""
+def interval(values: Sequence[float]) -> str:
+    """Where their median lies with 95% confidence, by the sign test. Five values are too few."""
     ordered, count = sorted(values), len(values)
     cut = 0
-    while sum(math.comb(count, below) for below in range(cut + 2)) <= 0.025 * 2**count:
+    while sum(math.comb(count, below) for below in range(cut + 1)) <= 0.025 * 2**count:
         cut += 1
-    return ordered[cut], ordered[-1 - cut]
+    return f" ({ordered[cut - 1]:.2f}-{ordered[-cut]:.2f})" if cut else ""
 
 
 def ratio(own: Sequence[Round], other: Sequence[Round], figure: str) -> str:
     """Taken within each round, which cancels what the host does to both."""
     ratios = [getattr(a, figure) / getattr(b, figure) for a, b in zip(own, other, strict=True)]
-    return "{:.2f} ({:.2f}-{:.2f})".format(median(ratios), *interval(ratios))
+    starts = range(0, len(ratios), ROUNDS_PER_PROCESS)
+    by_process = [median(ratios[first : first + ROUNDS_PER_PROCESS]) for first in starts]
+    return f"{median(by_process):.2f}{interval(by_process)}"
 
 
 def report(results: Mapping[str, Sequence[Round]], bases: Sequence[str]) -> None:

@@ -13,7 +13,11 @@ def chain(directory: Path, origin: int) -> list[tuple[list[str], int]]:
 
 
 def run(plan: cost.Plan) -> None:
-    chains = {"inbound": chain, "outbound": cost.alone("outrigger"), "nginx": cost.alone("nginx")}
+    chains = {
+        "outrigger": chain,
+        "its outbound port": cost.alone("outrigger"),
+        "nginx": cost.alone("nginx"),
+    }
     cost.with_both_heads("The inbound port", chains, plan)
 
     rows = []

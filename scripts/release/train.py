@@ -28,7 +28,7 @@ PARSER.add_argument("--callgrind", action="store_true", help="for a program with
 OPTIONS = PARSER.parse_args()
 RANDOM = random.Random(1)
 
-# The kinds of process, from common to rare. link.py keeps that order.
+# The kinds of process, from common to rare. order.py keeps that order.
 CALLER, MEMBER, GRPC, MUTUAL, CONTROL = "1-caller", "2-member", "3-grpc", "4-mutual", "5-control"
 
 SCRIPT = ["accept: */*"]

@@ -5,7 +5,6 @@ import json
 import os
 import subprocess
 import sys
-import tarfile
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -74,8 +73,8 @@ def from_wheel(packages: Path, environment: Path) -> Path:
 
 def from_image(packages: Path, root: Path) -> list[str | Path]:
     """Its program, with its own libraries and none of this machine's."""
-    with tarfile.open(packages / "outrigger.tar") as archive:
-        archive.extractall(root, filter="data")
+    root.mkdir()
+    run("tar", "-xf", packages / "outrigger.tar", "-C", root)
     [layer] = json.loads((root / "manifest.json").read_text())[0]["Layers"]
     run("tar", "-xf", root / layer, "-C", root)
     libraries = [only(root, f"**/{name}").parent for name in ("ld-linux*", "libc.so.6")]

@@ -63,6 +63,7 @@ use crate::{
 };
 
 const MAX_ROUTES: usize = 100_000;
+const LARGE_BYTES: usize = 16 << 10;
 
 /// Checked rules, in which every service has a complete policy.
 #[derive(Debug)]
@@ -96,8 +97,8 @@ impl Rules {
         if source.defaults.as_ref().is_some_and(|given| !given.endpoints.is_empty()) {
             return Err(Problem::at("defaults.endpoints", "endpoints belong under a service"));
         }
-        // Reading large rules leaves much garbage, which would add to the peak of memory.
-        crate::allocator::give_back();
+        let encoded = source.encode_to_vec();
+        make_room_for(&encoded);
         let base = base_of(source);
         let mut policies = Policies::new(ca_files);
         policies.compile(&base).map_err(|problem| problem.under("defaults"))?;
@@ -198,7 +199,7 @@ impl Rules {
                 prefix,
             )?,
             expected: Expected::of(source),
-            encoded: source.encode_to_vec(),
+            encoded,
         })
     }
 
@@ -252,6 +253,13 @@ impl Default for Rules {
     }
 }
 
+/// Each stage of reading large rules leaves much garbage, which would add to the next one's peak.
+fn make_room_for(encoded: &[u8]) {
+    if encoded.len() > LARGE_BYTES {
+        crate::allocator::give_back();
+    }
+}
+
 /// The keys under `defaults`, with those that they imply.
 fn base_of(source: &proto::Rules) -> proto::Service {
     policy::inherit(&Default::default(), &source.defaults.clone().unwrap_or_default())
@@ -273,7 +281,7 @@ pub fn versioned(rules: &proto::Rules, modified: Option<SystemTime>) -> proto::R
 
 /// The rules in an update, unless some of them would be lost on this release.
 pub fn unpack(update: &proto::RulesUpdate) -> Result<proto::Rules, Problem> {
-    crate::allocator::give_back();
+    make_room_for(&update.rules);
     let rules = proto::Rules::decode(&*update.rules).map_err(Problem::new)?;
     if schema::has_unknown_fields(&proto::Rules::descriptor(), &update.rules) {
         return Err(Problem::new(

@@ -177,6 +177,8 @@ pub async fn run(mut settings: Settings, mut carried: Carried) -> Ended {
             has_hosts: settings.spring_hosts,
         }) as Arc<dyn Pages>
     });
+    // The workers could not use what this thread has freed since the start.
+    crate::allocator::give_back();
     let proxy =
         Proxy::start(&catalog, listeners, pages, &sidecar.observers, settings.workers.into())?;
     net::serve_few(

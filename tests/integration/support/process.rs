@@ -14,7 +14,7 @@ pub const ANY_PORTS: &str = "--listen 0 --admin-listen 0 --status-listen 0";
 /// `OUTRIGGER` names another build to test, such as that of `scripts/dist`.
 pub fn outrigger(line: &str) -> Command {
     let program = std::env::var_os("OUTRIGGER").unwrap_or(env!("CARGO_BIN_EXE_outrigger").into());
-    let mut command = Command::new(program);
+    let mut command = Command::new(std::path::absolute(program).unwrap());
     command.env_clear().args(line.split_whitespace());
     command
 }

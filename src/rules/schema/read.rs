@@ -104,7 +104,7 @@ impl Reader {
         Ok(message)
     }
 
-    /// Encodes a map entry by entry. As dynamic messages, 10,000 services would take 17 MiB.
+    /// Encodes a map entry by entry. As one dynamic message, it would take many times the memory.
     fn spill(&mut self, field: &FieldDescriptor, node: &Node, key: &str) -> Result<(), Problem> {
         for entry in node.entries().map_err(|problem| problem.under(key))? {
             let mut part = DynamicMessage::new(field.parent_message().clone());

@@ -133,7 +133,7 @@ async fn values_are_shown_nowhere_else() {
     }
     assert!(!shown.contains("Secret") && !sidecar.logged("Secret"), "{shown}");
     assert_eq!(sidecar.status("/actuator/info").await.json(), json!({"own": "shown"}));
-    assert!(sidecar.logged("info.indirect: it is not shown"));
+    eventually!(sidecar.logged("info.indirect: it is not shown"));
     assert_eq!(sidecar.status("/app-config").await.status, 404);
 }
 

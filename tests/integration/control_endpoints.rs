@@ -124,7 +124,7 @@ async fn a_control_plane_with_only_its_embedded_registry_does_not_hide_the_fleet
     let sidecar =
         Process::sidecar(&format!("{} {}", control.control_flag(), registry.flag())).await;
     sidecar.get("/svc/").await.ok();
-    assert!(sidecar.logged("only rules come from it"));
+    eventually!(sidecar.logged("only rules come from it"));
 }
 
 #[tokio::test]

@@ -133,7 +133,7 @@ async fn a_registry_that_is_down_at_start_or_returns_empty_stops_nothing() {
         eventually!(failures().await > before);
         sidecar.get("/svc/").await.ok();
     }
-    assert!(sidecar.logged("the registry has forgotten this instance"));
+    eventually!(sidecar.logged("the registry has forgotten this instance"));
 }
 
 #[tokio::test]
@@ -285,5 +285,5 @@ async fn an_oversized_record_hides_no_other() {
     let server = Scripted::start("UP_2_", &[huge, instance("SVC", app.address)]).await;
     let sidecar = server.sidecar().await;
     eventually!(sidecar.admin("/hosts/svc").await.as_array().unwrap().len() == 1);
-    assert!(sidecar.logged("skipped an instance"));
+    eventually!(sidecar.logged("skipped an instance"));
 }

@@ -188,7 +188,7 @@ async fn a_namespace_keeps_a_name_without_pods_and_one_that_is_forbidden_stops_n
         [answering(&sidecar, "/orders/").await, answering(&sidecar, "/orders.staging/").await],
         ["no_endpoints", "staging"]
     );
-    assert!(sidecar.logged("cannot watch a namespace"));
+    eventually!(sidecar.logged("cannot watch a namespace"));
 }
 
 #[tokio::test]
@@ -212,7 +212,7 @@ async fn a_pod_that_is_not_ready_gets_calls_where_its_service_publishes_it() {
     let sidecar = sidecar(&cluster, "").await;
     assert_eq!(answering(&sidecar, "/published/").await, "early");
     assert_eq!(sidecar.admin("/services/plain").await["instances"][0]["status"], "DOWN");
-    assert!(sidecar.logged("needs list and watch on services"));
+    eventually!(sidecar.logged("needs list and watch on services"));
 }
 
 #[tokio::test]

@@ -348,7 +348,7 @@ async fn leaves_and_roots_rotate_under_load_and_a_bad_pair_is_left_alone() {
 
     std::fs::copy(file("cart", "key"), file("orders", "key")).unwrap();
     eventually!(loads(&sidecars[0], "rejected").await == 1.0);
-    assert!(sidecars[0].logged("the key does not go with the certificate"));
+    eventually!(sidecars[0].logged("the key does not go with the certificate"));
     load.carries_on(100).await;
 }
 

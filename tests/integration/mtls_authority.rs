@@ -255,5 +255,5 @@ async fn an_app_that_has_joined_before_its_certificate_came_stays_only_under_the
     let _back = away.revive(control.address("listen"));
     registry.until_status("orders", "UP").await;
     eventually!(registry.first("cart").await.is_null());
-    assert!(sidecars[1].logged("token is for spiffe://mesh.local/orders"));
+    eventually!(sidecars[1].logged("token is for spiffe://mesh.local/orders"));
 }

@@ -1,11 +1,10 @@
 use std::{
-    io::{BufRead, BufReader},
     path::{Path, PathBuf},
     process::{Child, Command, Stdio},
 };
 
 use rustix::process::{Pid, Signal, kill_process};
-use tempfile::TempDir;
+use tempfile::{NamedTempFile, TempDir};
 
 use super::*;
 
@@ -30,7 +29,8 @@ pub async fn finished(mut command: Command) -> (i32, String, String) {
 /// A running `outrigger`, which is killed when this is dropped.
 pub struct Process {
     child: Child,
-    log: Shared<Vec<String>>,
+    /// A file and not a pipe, so that a line is there as soon as it has been written.
+    log: NamedTempFile,
     rules: Option<(TempDir, PathBuf)>,
 }
 
@@ -41,14 +41,8 @@ impl Process {
 
     pub async fn spawn(mut command: Command) -> Self {
         command.env("OUTRIGGER_LOG_FORMAT", "json").env("OUTRIGGER_LOG_LEVEL", "debug");
-        let mut child = command.stdin(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
-        let (stderr, log) = (child.stderr.take().unwrap(), Shared::<Vec<_>>::default());
-        let lines = log.clone();
-        std::thread::spawn(move || {
-            for line in BufReader::new(stderr).lines().map_while(Result::ok) {
-                lines.with(|lines| lines.push(line));
-            }
-        });
+        let log = NamedTempFile::new().unwrap();
+        let child = command.stdin(Stdio::piped()).stderr(log.reopen().unwrap()).spawn().unwrap();
         let process = Self { child, log, rules: None };
         eventually!(process.logged(r#""message":"started""#) || process.logged("error: "));
         assert!(process.logged("started"));
@@ -84,9 +78,9 @@ impl Process {
 
     /// Where it listens for `--flag`.
     pub fn address(&self, flag: &str) -> SocketAddr {
-        let events =
-            self.log.get().into_iter().flat_map(|line| serde_json::from_str::<Value>(&line));
-        let event = events.into_iter().find(|event| event["flag"] == flag).unwrap();
+        let log = self.log();
+        let mut events = log.lines().flat_map(serde_json::from_str::<Value>);
+        let event = events.find(|event| event["flag"] == flag).unwrap();
         event["address"].as_str().unwrap().parse().unwrap()
     }
 
@@ -174,8 +168,12 @@ impl Process {
         eventually!(self.admin("/rules").await["version"] != before);
     }
 
+    fn log(&self) -> String {
+        String::from_utf8_lossy(&std::fs::read(&self.log).unwrap()).into_owned()
+    }
+
     pub fn logged(&self, text: &str) -> bool {
-        self.log.with(|lines| lines.iter().any(|line| line.contains(text)))
+        self.log().contains(text)
     }
 
     pub fn terminate(&self) {
@@ -196,11 +194,12 @@ impl Drop for Process {
     fn drop(&mut self) {
         let _ = self.child.kill();
         let _ = self.child.wait();
+        let log = self.log();
         if std::thread::panicking() {
-            let log = self.log.get();
-            eprintln!("--- its log ends:\n{}", log[log.len().saturating_sub(15)..].join("\n"));
+            let lines: Vec<_> = log.lines().collect();
+            eprintln!("--- its log ends:\n{}", lines[lines.len().saturating_sub(15)..].join("\n"));
         } else {
-            assert!(!self.logged("panicked"), "{:#?}", self.log.get());
+            assert!(!log.contains("panicked"), "{log}");
         }
     }
 }

@@ -182,6 +182,25 @@ async fn a_per_try_timeout_moves_a_call_on_and_the_timeout_ends_it() {
 }
 
 #[tokio::test]
+async fn each_call_on_a_connection_has_its_own_timeout() {
+    let app = App::new(async |request: http::Request<_>| {
+        sleep(ms(request.uri().query().unwrap().parse().unwrap())).await;
+        respond(200, "ok")
+    })
+    .await;
+    let keys = "timeout: 1h, routes: [{match: {path: {prefix: /short}}, timeout: 300ms}]";
+    let (sidecar, head) = (Process::before(&[app.address], keys).await, "HTTP/1.1\r\nhost: a");
+    let mut stream = raw(sidecar.proxy(), "").await;
+    for (target, status) in
+        [("long?1", 200), ("short?900000", 504), ("long?600", 200), ("short?900000", 504)]
+    {
+        stream.write_all(format!("POST /svc/{target} {head}\r\n\r\n").as_bytes()).await.unwrap();
+        let (head, body) = read_response(&mut stream).await;
+        assert!(head.starts_with(&format!("HTTP/1.1 {status}")), "{target}: {head}{body}");
+    }
+}
+
+#[tokio::test]
 async fn the_timeout_starts_at_the_end_of_the_request() {
     let app = App::echo().await;
     let sidecar = Process::before(&[app.address], "timeout: 700ms").await;

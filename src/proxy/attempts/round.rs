@@ -3,7 +3,6 @@
 use std::{
     cell::Cell,
     future::poll_fn,
-    pin::pin,
     sync::Arc,
     task::{Context, Poll},
     time::{Duration, Instant, SystemTime},
@@ -65,10 +64,11 @@ impl Rounds<'_> {
         if !round.launch(false, now) {
             return round.give_up(now);
         }
-        let mut timer = pin!(tokio::time::sleep_until(round.next_wake(now).into()));
+        let mut timer = call.caller.timer.take();
         loop {
+            let wake = round.next_wake(now);
             let ended = poll_fn(|cx| match round.poll_running(cx) {
-                Poll::Pending => timer.as_mut().poll(cx).map(|()| None),
+                Poll::Pending => timer.poll(wake, cx).map(|()| None),
                 ended => ended.map(Some),
             });
             let ended = ended.await;
@@ -79,9 +79,9 @@ impl Rounds<'_> {
                 None => None,
             };
             if let Some(ending) = ending.or_else(|| round.advance(now)) {
+                call.caller.timer.set(timer);
                 return ending;
             }
-            timer.as_mut().reset(round.next_wake(now).into());
         }
     }
 }

@@ -1,9 +1,9 @@
 //! Where a call comes from.
 
-use std::{net::IpAddr, pin::Pin, rc::Rc};
+use std::{cell::Cell, net::IpAddr, pin::Pin, rc::Rc};
 
 use super::pinned::Pinned;
-use crate::proxy::io::IdleSettings;
+use crate::proxy::io::{IdleSettings, LazyTimer};
 
 /// What the calls on one connection share.
 pub struct Caller {
@@ -17,12 +17,14 @@ pub struct Caller {
     /// How long it may leave a response unread.
     pub idle: IdleSettings,
     pub pinned: Pinned,
+    /// Each call leaves it to the next, whose deadline is later, so it is rarely set again.
+    pub timer: Cell<LazyTimer>,
 }
 
 impl Caller {
     pub fn new(ip: IpAddr, own_port: u16, keeps_header_case: bool) -> Self {
-        let (idle, pinned) = Default::default();
-        Self { ip, own_port, keeps_header_case, is_tunnelled: false, idle, pinned }
+        let (idle, pinned, timer) = Default::default();
+        Self { ip, own_port, keeps_header_case, is_tunnelled: false, idle, pinned, timer }
     }
 }
 

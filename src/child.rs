@@ -12,6 +12,8 @@ use tokio::{
     sync::watch,
 };
 
+use crate::task::spawn;
+
 /// Where to send each known child's exit code, by its id.
 static RUNNING: Mutex<BTreeMap<i32, watch::Sender<Option<u8>>>> = Mutex::new(BTreeMap::new());
 
@@ -20,7 +22,7 @@ pub fn collect_children() -> io::Result<()> {
     #[cfg(target_os = "linux")]
     let _ = process::set_child_subreaper(Some(process::getpid()));
     let mut ended = signal(SignalKind::child())?;
-    tokio::spawn(async move {
+    spawn(async move {
         while ended.recv().await.is_some() {
             let mut running = RUNNING.lock();
             while let Ok(Some((pid, status))) = process::wait(WaitOptions::NOHANG) {

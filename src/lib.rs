@@ -32,6 +32,7 @@ mod rules;
 mod secrets;
 mod spring;
 mod state;
+mod task;
 #[cfg(test)]
 mod testing;
 mod tls;

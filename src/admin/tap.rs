@@ -12,7 +12,7 @@ use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 
 use super::problem;
-use crate::observe::TapFilter;
+use crate::{observe::TapFilter, task::spawn};
 
 /// An empty line after this much silence finds a listener that is gone.
 const KEEP_ALIVE: Duration = Duration::from_secs(15);
@@ -41,7 +41,7 @@ pub fn respond<T: Send + 'static>(
         }
     };
     let (lines, body) = mpsc::channel::<Result<String, Infallible>>(1);
-    tokio::spawn(async move {
+    spawn(async move {
         let mut line = "\n".to_owned();
         while lines.send(Ok(line)).await.is_ok() {
             line = tokio::select! {

@@ -9,6 +9,7 @@ use super::values;
 use crate::{
     net,
     observe::{self, LogFormat},
+    task::spawn,
 };
 
 /// How a command ends. An error is shown to the user as it is.
@@ -40,7 +41,7 @@ impl Common {
     pub fn start(&self) {
         net::configure_dns(&self.dns_server, &self.dns_search);
         observe::start_logging(self.log_format, self.log_level);
-        tokio::spawn(crate::allocator::keep_giving_back());
+        spawn(crate::allocator::keep_giving_back());
     }
 }
 

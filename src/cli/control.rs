@@ -28,6 +28,7 @@ use crate::{
     },
     rules::{self, CaFiles, Watched},
     secrets::Secrets,
+    task::spawn,
     tls::{self, Identity, Store},
 };
 
@@ -185,7 +186,7 @@ pub async fn run(settings: Settings) -> Ended {
         || feeds.back_ends().iter().all(|one| *one == BackEnd::Dns))
     .then(|| EmbeddedRegistry::new(settings.self_preservation));
     if let Some(embedded) = embedded.clone() {
-        tokio::spawn(embedded.clone().expire_leases());
+        spawn(embedded.clone().expire_leases());
         feeds.add(Feed::new(BackEnd::Eureka, BURST, move |_| embedded.changes()));
     }
     let hub = Hub::start(
@@ -195,14 +196,14 @@ pub async fn run(settings: Settings) -> Ended {
     hub.set_rules(rules);
     if let Some(mut watched) = watched {
         let hub = Arc::clone(&hub);
-        tokio::spawn(async move {
+        spawn(async move {
             loop {
                 hub.set_rules(watched.changed().await);
             }
         });
     }
     let told = Arc::clone(&hub);
-    tokio::spawn(async move {
+    spawn(async move {
         let deliver = move |fetched| told.take_fetch(fetched);
         feeds.follow(&Demand::everything(), (Default::default(), false), deliver).await
     });

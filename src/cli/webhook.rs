@@ -13,6 +13,7 @@ use crate::{
     net,
     observe::ProcessMetrics,
     registry::kubernetes::Cluster,
+    task::spawn,
     tls::{self, Identity, Shown, Store},
 };
 
@@ -54,7 +55,7 @@ pub async fn run<Cli: CommandFactory>(settings: Webhook) -> Ended {
             let shown = Arc::<Shown>::default();
             let mut bundle = CaBundle::new(Cluster::connect(&[]).await?, name, shown.clone());
             tokio::select! {
-                () = bundle.settle() => tokio::spawn(bundle.keep()),
+                () = bundle.settle() => spawn(bundle.keep()),
                 _ = signals.next() => return Ok(ExitCode::SUCCESS),
             };
             shown

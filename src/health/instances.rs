@@ -16,6 +16,7 @@ use crate::{
     net::{Dial, Fetch, WebUrl},
     observe::ServiceMetrics,
     rules::HealthCheck,
+    task::spawn,
 };
 
 const MAX_CONCURRENT_PROBES: usize = 256;
@@ -40,7 +41,7 @@ pub async fn check_instances(catalog: Arc<Catalog>) {
                         state,
                         Arc::clone(&probes),
                     );
-                    (terms, AbortOnDropHandle::new(tokio::spawn(task)))
+                    (terms, AbortOnDropHandle::new(spawn(task)))
                 });
                 running.insert(endpoint.pool_key, entry);
             }

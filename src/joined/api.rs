@@ -30,6 +30,7 @@ use crate::{
         wire::{Format, Record},
     },
     route::ServiceAddresses,
+    task::spawn,
 };
 
 const EXPIRY_PASS: Duration = Duration::from_millis(500);
@@ -66,7 +67,7 @@ impl EurekaApi {
         let listing = Listing::new(addresses, port);
         let state = Mutex::new(Inner { lease: None, hold: None, listing, has_listed_all: false });
         let api = Arc::new(Self { catalog, app_status, check, announced, state });
-        tokio::spawn(Arc::clone(&api).notice_silence());
+        spawn(Arc::clone(&api).notice_silence());
         (server::routes(handle, api), receiver)
     }
 

@@ -13,7 +13,7 @@ use hickory_resolver::proto::{
 };
 use tokio::{net::UdpSocket, sync::Semaphore, time::timeout};
 
-use crate::{catalog::Catalog, net, route};
+use crate::{catalog::Catalog, net, route, task::spawn};
 
 const MAX_QUERIES: usize = 256;
 const MAX_BYTES: usize = 4096;
@@ -46,7 +46,7 @@ pub fn serve_dns(socket: std::net::UdpSocket, catalog: Arc<Catalog>) -> io::Resu
         is_ipv6_only: families().next().is_some() && families().all(|ip| ip.is_ipv6()),
     });
     let places = Arc::new(Semaphore::new(MAX_QUERIES));
-    tokio::spawn(async move {
+    spawn(async move {
         let mut buffer = vec![0; MAX_BYTES];
         loop {
             // A query that finds no place is dropped, and its sender asks again.
@@ -54,7 +54,7 @@ pub fn serve_dns(socket: std::net::UdpSocket, catalog: Arc<Catalog>) -> io::Resu
             let Ok(place) = Arc::clone(&places).try_acquire_owned() else { continue };
             let (query, socket, responder) =
                 (buffer[..length].to_vec(), Arc::clone(&socket), Arc::clone(&responder));
-            tokio::spawn(async move {
+            spawn(async move {
                 if let Some(answer) = responder.answer(&query).await {
                     let _ = socket.send_to(&answer, peer).await;
                 }

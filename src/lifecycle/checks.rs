@@ -9,6 +9,7 @@ use super::app_status::AppStatus;
 use crate::{
     health::{Overlap, Probe, Streak},
     model::Status,
+    task::spawn,
 };
 
 /// So many checks follow this soon after each other, once the app has gone DOWN.
@@ -45,7 +46,7 @@ pub fn watch_app(
 ) -> AbortOnDropHandle<()> {
     app_status.change(|facts| facts.checked = Some(Status::Starting));
     let mut started = Instant::now();
-    AbortOnDropHandle::new(tokio::spawn(async move {
+    AbortOnDropHandle::new(spawn(async move {
         let keep_checking = async {
             can_take_calls.await;
             loop {

@@ -15,6 +15,7 @@ use tokio_util::either::Either;
 use super::resolve;
 use crate::{
     model::{Address, Category},
+    task::spawn,
     tls::{Peers, Refused, TCP_ALPN, TUNNEL_OPEN, Trust},
 };
 
@@ -167,7 +168,7 @@ impl Dial {
         }
         // In a task of its own, a slow look-up still fills the cache for the next connection.
         let host = self.address.host().to_owned();
-        let look_up = tokio::spawn(async move { resolve(&host).await });
+        let look_up = spawn(async move { resolve(&host).await });
         let patience = if self.fallback_ip.is_some() { limit / 4 } else { limit };
         let cause = match timeout(patience, look_up).await {
             Ok(Ok(Ok(mut ips))) => {

@@ -16,7 +16,7 @@ use super::{
     lenient::{Repaired, lenient_client},
     payload::Arriving,
 };
-use crate::model::cause_of;
+use crate::{model::cause_of, task::spawn};
 
 /// How much longer than the headers a body may take.
 const BODY_TIME_FACTOR: u32 = 5;
@@ -78,7 +78,7 @@ impl<'a> Fetch<'a> {
                 .title_case_headers(true)
                 .handshake(TokioIo::new(Repaired::new(stream).0));
             let (mut sender, connection) = handshake.await.map_err(broken)?;
-            let connection = AbortOnDropHandle::new(tokio::spawn(connection));
+            let connection = AbortOnDropHandle::new(spawn(connection));
             let response = sender.send_request(self.request().map_err(broken)?).await;
             Ok::<_, FetchError>((response.map_err(broken)?, connection))
         };

@@ -18,6 +18,8 @@ use tokio::{
 use tokio_rustls::TlsAcceptor;
 use tower::Layer;
 
+use crate::task::spawn;
+
 /// The type of the record with which TLS begins.
 pub const TLS_HANDSHAKE: u8 = 22;
 /// The pause after a failed accept, which usually means that no descriptor is left.
@@ -108,7 +110,7 @@ impl Server {
 
     fn listen(self, listener: std::net::TcpListener) -> io::Result<()> {
         let listener = TcpListener::from_std(listener)?;
-        tokio::spawn(async move {
+        spawn(async move {
             loop {
                 let (stream, peer) = accept(&listener).await;
                 stream.into_std().into_iter().for_each(|stream| self.take(stream, peer));

@@ -5,7 +5,6 @@ use std::{io, rc::Rc, sync::Arc, thread};
 use tokio::{
     runtime::{Builder, LocalOptions},
     sync::mpsc,
-    task::spawn_local,
 };
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
@@ -16,6 +15,7 @@ use super::{
 use crate::{
     catalog::Catalog,
     observe::{Observers, ProcessMetrics},
+    task::spawn_local,
 };
 
 /// Connections that may wait for their worker to take them.

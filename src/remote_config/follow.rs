@@ -21,6 +21,7 @@ use crate::{
     document::Problem,
     lifecycle::OwnAddress,
     spring::{AppSettings, imports::Imports, own},
+    task::spawn,
 };
 
 /// Changes that come together are taken together.
@@ -98,7 +99,7 @@ impl Follower {
     pub fn start(self) -> AppConfig {
         let ((told, facts), (refreshes, asked)) =
             (watch::channel(Facts::default()), mpsc::channel(MAX_WAITING_REFRESHES));
-        tokio::spawn(self.run(told, asked));
+        spawn(self.run(told, asked));
         AppConfig { facts, refreshes }
     }
 

@@ -16,6 +16,8 @@ use tokio::{
     process::{Child, Command},
 };
 
+use crate::task::spawn;
+
 pub struct Part {
     child: Child,
     /// By the flag that sets each.
@@ -49,7 +51,7 @@ impl Part {
             {
                 addresses.insert(flag.to_owned(), address.parse()?);
             } else if event["message"] == "started" {
-                tokio::spawn(async move {
+                spawn(async move {
                     while let Ok(Some(line)) = lines.next_line().await {
                         show_if_error(&line);
                     }

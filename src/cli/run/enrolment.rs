@@ -18,6 +18,7 @@ use crate::{
     model::{BackEnd, Status},
     proxy::Inbound,
     registry::eureka::wire::Record,
+    task::spawn,
     tls::Mesh,
 };
 
@@ -77,7 +78,7 @@ impl Enrolment {
         }
         let leaving = CancellationToken::new();
         let has_left = leaving.clone();
-        let task = tokio::spawn(async move {
+        let task = spawn(async move {
             if doubts_port {
                 has_left.run_until_cancelled(self.settle_port(&mut running)).await;
             }

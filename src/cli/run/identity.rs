@@ -6,6 +6,7 @@ use super::{Settings, sources};
 use crate::{
     control::client,
     model::{ServiceName, SpiffeId},
+    task::spawn,
     tls::{Mesh, MeshFiles, Store},
 };
 
@@ -47,7 +48,7 @@ pub async fn establish(settings: &Settings) -> Result<Option<Identity>, Box<dyn 
         ([None, None, None], name) if !settings.control.is_empty() && settings.has_app() => {
             let given = name.map(|name| SpiffeId::of_service(mesh.domain(), name.as_str()));
             let (given, (urls, token)) = (given.transpose()?, sources::control_access(settings)?);
-            tokio::spawn(client::stay_certified(urls, token, name.cloned(), mesh.clone()));
+            spawn(client::stay_certified(urls, token, name.cloned(), mesh.clone()));
             Ok(Some(Identity { mesh, given }))
         }
         _ => {

@@ -55,6 +55,7 @@ use crate::{
     proxy::{Listener, Pages, Proxy, Purpose},
     registry::eureka,
     rules,
+    task::spawn,
 };
 
 pub async fn run(mut settings: Settings, mut carried: Carried) -> Ended {
@@ -117,12 +118,12 @@ pub async fn run(mut settings: Settings, mut carried: Carried) -> Ended {
         ("OUTRIGGER_ADMIN", to_dial(&admin)?.to_string()),
     ];
     variables.extend(eureka_port.iter().flat_map(|port| eureka::client_variables(port.url())));
-    tokio::spawn(health::check_instances(Arc::clone(&catalog)));
+    spawn(health::check_instances(Arc::clone(&catalog)));
     let idle = Some(settings.unsubscribe_after).filter(|idle| !idle.is_zero());
-    tokio::spawn(Arc::clone(&catalog).tidy(idle));
+    spawn(Arc::clone(&catalog).tidy(idle));
     if fetches {
         let prefetch = settings.prefetch_services;
-        tokio::spawn(sources::poll_registries(feeds, prefetch, has_control, Arc::clone(&catalog)));
+        spawn(sources::poll_registries(feeds, prefetch, has_control, Arc::clone(&catalog)));
     }
     if let Some(address) = settings.dns_listen {
         let socket = bind::bind_udp("dns-listen", address)?;
@@ -194,7 +195,7 @@ pub async fn run(mut settings: Settings, mut carried: Carried) -> Ended {
 
     if has_control {
         let link = sources::link(&settings, own, (key, &places), &sidecar, status_port)?;
-        tokio::spawn(link.run());
+        spawn(link.run());
     }
 
     let life = Life { settings: &settings, sidecar, proxy, enrolled, state_dir };

@@ -20,6 +20,7 @@ use crate::{
     rules::{CaFiles, Watched},
     secrets::Secrets,
     state::{self, StateDir},
+    task::spawn,
     tls::Trust,
 };
 
@@ -47,7 +48,7 @@ pub fn start_from_disk(
             (loaded, _) => catalog.set_rules(Source::File, Ok(loaded?))?,
         }
         let catalog = Arc::clone(catalog);
-        tokio::spawn(async move {
+        spawn(async move {
             loop {
                 // The catalog reports what it rejects.
                 let _ = catalog.set_rules(Source::File, watched.changed().await);
@@ -63,7 +64,7 @@ pub fn start_from_disk(
         state::restore_endpoints(&saved, catalog);
     }
     if let Some(state_dir) = &state_dir {
-        tokio::spawn(state_dir.clone().keep_saving(Arc::clone(catalog)));
+        spawn(state_dir.clone().keep_saving(Arc::clone(catalog)));
     }
     Ok(state_dir)
 }

@@ -13,6 +13,7 @@ use crate::{
     catalog::{Catalog, Service, view},
     observe::{Observers, Tap, TapFilter},
     proto::{self, ServiceTraffic, sidecar_message::Kind},
+    task::spawn,
 };
 
 const TRAFFIC_INTERVAL: Duration = Duration::from_secs(2);
@@ -42,15 +43,12 @@ impl<'a> Watched<'a> {
                 && let Some(tap) =
                     TapFilter::parse(&query).ok().and_then(|filter| self.observers.tap(filter))
             {
-                self.taps.insert(
-                    id,
-                    AbortOnDropHandle::new(tokio::spawn(relay(id, tap, self.outbox.clone()))),
-                );
+                self.taps
+                    .insert(id, AbortOnDropHandle::new(spawn(relay(id, tap, self.outbox.clone()))));
             }
         }
         if watch.traffic != self.traffic.is_some() {
-            let start =
-                || tokio::spawn(tell_traffic(Arc::clone(self.catalog), self.outbox.clone()));
+            let start = || spawn(tell_traffic(Arc::clone(self.catalog), self.outbox.clone()));
             self.traffic = watch.traffic.then(start).map(AbortOnDropHandle::new);
         }
     }

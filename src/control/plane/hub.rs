@@ -28,6 +28,7 @@ use crate::{
     proto,
     registry::{Fetched, GRACE, RegistryCache},
     rules,
+    task::spawn,
 };
 
 const MAX_SESSIONS: usize = 100_000;
@@ -81,7 +82,7 @@ impl Hub {
             state,
             is_stale: Notify::new(),
         });
-        tokio::spawn(Arc::clone(&hub).keep_publishing());
+        spawn(Arc::clone(&hub).keep_publishing());
         hub
     }
 

@@ -32,6 +32,7 @@ use crate::{
         sidecar_message::Kind,
     },
     registry::LookUp,
+    task::spawn,
 };
 
 const HELLO_TIME: Duration = Duration::from_secs(10);
@@ -91,7 +92,7 @@ impl<R: LookUp> ControlPlane for Arc<Plane<R>> {
         let bearer = self.gate.identify(&Gate::token_of(&request)).await?;
         let (outbox, outgoing) = mpsc::channel(1);
         let plane = Arc::clone(self);
-        tokio::spawn(async move {
+        spawn(async move {
             if let Err(status) = plane.converse(request.into_inner(), peer, bearer, &outbox).await {
                 let _ = outbox.try_send(Err(status));
             }
@@ -176,7 +177,7 @@ impl<R: LookUp> Plane<R> {
             return;
         };
         let (plane, hello) = (Arc::clone(self), Arc::clone(hello));
-        tokio::spawn(async move {
+        spawn(async move {
             let instance =
                 plane.prove(&service, &hello, report.status() == proto::Status::Up).await;
             let result = if instance.is_some() { "accepted" } else { "unproven" };

@@ -24,6 +24,7 @@ use super::record::{Record, count_dropped};
 use crate::{
     net::Fetch,
     route::{self, TraceContext},
+    task::spawn,
 };
 
 const QUEUE: usize = 4096;
@@ -47,7 +48,7 @@ struct Progress {
 impl Spans {
     pub fn start(exporter: Exporter, chance: f64) -> Self {
         let ((queue, records), progress) = (mpsc::channel(QUEUE), Arc::default());
-        tokio::spawn(exporter.run(records, Arc::clone(&progress)));
+        spawn(exporter.run(records, Arc::clone(&progress)));
         Self { chance, queue, progress }
     }
 

@@ -27,7 +27,7 @@ use super::{
     BodyError,
     buffered::{Buffered, Filled},
 };
-use crate::model::cause_of;
+use crate::{model::cause_of, task::spawn_local};
 
 /// How long an instance has to say "continue" before the body is sent anyway.
 const CONTINUE_WAIT: Duration = Duration::from_secs(1);
@@ -286,7 +286,7 @@ impl Shared {
     fn discard_the_rest(&mut self) {
         if let Some(mut source) = self.source.take().filter(|_| self.is_http1) {
             let read_on = async move { while let Some(Ok(_)) = source.frame().await {} };
-            tokio::task::spawn_local(timeout(LINGER, read_on));
+            spawn_local(timeout(LINGER, read_on));
         }
     }
 }

@@ -21,9 +21,10 @@ use tokio::{
         TcpStream,
         tcp::{OwnedReadHalf, OwnedWriteHalf},
     },
-    task::spawn_local,
     time::timeout,
 };
+
+use crate::task::spawn_local;
 
 /// More than this is not worth copying, and is sent at once.
 const MAX_HELD: usize = 16 << 10;

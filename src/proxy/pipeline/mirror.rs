@@ -16,6 +16,7 @@ use crate::{
     observe::{Event, Passport},
     proxy::call::Call,
     rules::Mirror,
+    task::spawn_local,
 };
 
 const LONGEST_READ: Duration = Duration::from_secs(60);
@@ -48,7 +49,7 @@ impl Drop for Copy<'_> {
         copy.headers.insert("x-outrigger-mirror", HeaderValue::from_static("1"));
         let (worker, target, rule) =
             (Rc::clone(self.worker), Arc::clone(self.target), self.rule.clone());
-        tokio::task::spawn_local(async move {
+        spawn_local(async move {
             let Some(mirror) =
                 worker.catalog.resolve_mirror(&rule, &target, copy.facts().lane()).await
             else {

@@ -2,7 +2,6 @@
 
 use std::{net::IpAddr, rc::Rc, sync::Arc};
 
-use tokio::task::spawn_local;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use super::collapse::Flights;
@@ -14,6 +13,7 @@ use crate::{
         io::send_batches,
         upstream::{Pool, keep_warm},
     },
+    task::spawn_local,
 };
 
 pub struct Worker {

@@ -6,11 +6,10 @@ use tokio::{
     io::{self, AsyncWriteExt},
     net::{TcpListener, TcpStream},
     sync::{OwnedSemaphorePermit, Semaphore},
-    task::spawn_local,
     time::timeout,
 };
 
-use crate::{log_limit, model::Category, net, proxy::call::error};
+use crate::{log_limit, model::Category, net, proxy::call::error, task::spawn_local};
 
 /// Descriptors for connections to instances, and for everything else.
 const KEPT_BACK: usize = 4096;

@@ -20,6 +20,7 @@ use crate::{
         call::UploadReader,
         io::{LocalExecutor, sizes},
     },
+    task::spawn_local,
 };
 
 /// Calls beyond this, or beyond the server's own limit, open another connection.
@@ -96,7 +97,7 @@ impl Channel {
             .handshake(TokioIo::new(stream));
         let (sender, driver) = handshake.await.map_err(|e| DialError::Connect(e.to_string()))?;
         let max_streams = self.max_streams.clone();
-        tokio::task::spawn_local(async move {
+        spawn_local(async move {
             let (mut driver, _open) = (pin!(driver), open);
             poll_fn(|cx| {
                 if let allowed @ 2.. = driver.current_max_send_streams() {

@@ -11,13 +11,14 @@ use std::{
 use bytes::Bytes;
 use http_body_util::BodyExt;
 use hyper::body::{Body, Frame, Incoming};
-use tokio::{task::spawn_local, time::timeout};
+use tokio::time::timeout;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{Pool, http1::Http1, http2::StreamHold, parked::Parked};
 use crate::{
     catalog::Endpoint,
     proxy::{call::Caller, io::poll_once},
+    task::spawn_local,
 };
 
 /// How long an upload may go on after the instance has finished a successful response.

@@ -5,10 +5,11 @@
 
 use std::future::poll_fn;
 
-use tokio::{sync::oneshot, task::spawn_local};
+use tokio::sync::oneshot;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::http1::Http1;
+use crate::task::spawn_local;
 
 pub struct Parked {
     /// Dropping it asks the task for the connection.

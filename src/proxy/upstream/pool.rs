@@ -15,7 +15,10 @@ use super::{
     http2::{Channel, StreamHold, StreamLimit},
     idle::{self, IdleLimit},
 };
-use crate::catalog::{Endpoint, EndpointState};
+use crate::{
+    catalog::{Endpoint, EndpointState},
+    task::spawn_local,
+};
 
 /// For each instance.
 const MAX_IDLE_CONNECTIONS: usize = 1024;
@@ -53,7 +56,7 @@ struct Idle {
 impl Pool {
     pub fn new() -> Rc<Self> {
         let pool = Rc::new(Self::default());
-        tokio::task::spawn_local(Rc::clone(&pool).sweep_for_ever());
+        spawn_local(Rc::clone(&pool).sweep_for_ever());
         pool
     }
 

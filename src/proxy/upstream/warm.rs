@@ -6,6 +6,7 @@ use super::{Pool, http1::Http1};
 use crate::{
     catalog::{Catalog, Target},
     rules::Protocol,
+    task::spawn_local,
 };
 
 /// Of a larger service, the first calls would use only a few instances anyway.
@@ -22,7 +23,7 @@ pub async fn keep_warm(catalog: Arc<Catalog>, pool: Rc<Pool>) {
             for (index, endpoint) in target.endpoints.iter().enumerate().take(MAX_INSTANCES) {
                 present.insert(endpoint.pool_key);
                 if !warmed.contains(&endpoint.pool_key) {
-                    tokio::task::spawn_local(connect(Rc::clone(&pool), Arc::clone(target), index));
+                    spawn_local(connect(Rc::clone(&pool), Arc::clone(target), index));
                 }
             }
         }

@@ -8,6 +8,7 @@ use crate::{
     model::Address,
     net::{self, WebUrl},
     registry::{self, Error},
+    task::spawn,
 };
 
 const MAX_ZONES: usize = 32;
@@ -43,7 +44,7 @@ impl Cluster {
         let (list, cluster) = watch::channel(in_order(given.clone(), home));
         if let Some(dns) = dns {
             let home = home.map(String::from);
-            tokio::spawn(dns.follow(move |found| {
+            spawn(dns.follow(move |found| {
                 list.send_replace(in_order([found, given.clone()].concat(), home.as_deref()));
             }));
         }

@@ -19,6 +19,7 @@ use crate::{
     model::{Address, cause_of, unix_millis},
     net::{self, Dial, Fetch, Secure, WebUrl},
     registry::{Error, subscriptions::ReadError},
+    task::spawn,
 };
 
 const ANSWER_TIME: Duration = Duration::from_secs(3);
@@ -152,7 +153,7 @@ impl Connection {
 
         let closed = CancellationToken::new();
         let (upkeep, closing) = (requests.clone(), closed.clone().drop_guard());
-        let upkeep = AbortOnDropHandle::new(tokio::spawn(async move {
+        let upkeep = AbortOnDropHandle::new(spawn(async move {
             let _closing = closing;
             tokio::select! { _ = upkeep.listen(listener) => {}, () = upkeep.check_health() => {} }
         }));

@@ -13,7 +13,10 @@ use tokio::time::{Instant, sleep_until};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{connection::Requests, record};
-use crate::model::{Address, Instance};
+use crate::{
+    model::{Address, Instance},
+    task::spawn,
+};
 
 /// Those of 2.x and 3.x.
 const PATHS: [&str; 2] = ["v1/ns/instance", "v3/admin/ns/instance"];
@@ -158,7 +161,7 @@ impl Disabled {
                     clusters,
                     suspects.iter().take(SUSPECTS_PER_ROUND).cloned().collect(),
                 );
-                self.asking = Some((service, AbortOnDropHandle::new(tokio::spawn(asking))));
+                self.asking = Some((service, AbortOnDropHandle::new(spawn(asking))));
             }
         }
     }

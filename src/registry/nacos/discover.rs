@@ -28,6 +28,7 @@ use crate::{
         mirror::{Missing, service_name},
         subscriptions::{ReadError, Subscriptions},
     },
+    task::spawn,
 };
 
 /// Every service is read again within this many looks at the names, in case a push was lost.
@@ -229,7 +230,7 @@ impl Watch {
         for (service, _) in subscribed.extract_if(.., |service, _| !self.services.follows(service))
         {
             self.disabled.forget(&service);
-            tokio::spawn(subscribe(&self.cluster, requests, &service, false));
+            spawn(subscribe(&self.cluster, requests, &service, false));
         }
         let due = subscribed.keys().skip(session.looks % LOOKS_PER_ROUND).step_by(LOOKS_PER_ROUND);
         due.for_each(|service| self.services.outdate(service));

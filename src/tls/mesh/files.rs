@@ -5,7 +5,7 @@ use std::time::Duration;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{Credentials, Mesh};
-use crate::{document::Problem, tls::Store};
+use crate::{document::Problem, task::spawn, tls::Store};
 
 /// Three files cannot change at once, so polling is no worse than being told of each.
 const EVERY: Duration = Duration::from_secs(1);
@@ -23,7 +23,7 @@ impl MeshFiles {
     pub fn follow(self, mesh: &Mesh) -> Result<(), Problem> {
         let (mut in_use, mesh) = (self.digests(), mesh.clone());
         mesh.renew(Ok::<_, Problem>(self.load()?));
-        tokio::spawn(async move {
+        spawn(async move {
             let (mut last, mut failures) = (in_use, 0);
             loop {
                 tokio::time::sleep(EVERY).await;

@@ -16,7 +16,7 @@ use hyper::{
     client::conn::{http1, http2},
 };
 use hyper_util::rt::TokioIo;
-use tokio::{sync::Mutex, task::spawn_local};
+use tokio::sync::Mutex;
 
 use super::{
     host::{self, Placed},
@@ -33,6 +33,7 @@ use crate::{
         pipeline::naming::{Called, Unknown},
     },
     route,
+    task::spawn_local,
 };
 
 pub struct Bridge {

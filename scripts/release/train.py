@@ -1,7 +1,7 @@
 """Runs a small fleet, to show the compiler and the linker what is hot.
 
-It shares no request with the benchmarks. URLs, methods, headers and bodies vary. Some instances come
-from rules, and others from a registry, with sidecars of their own.
+It shares no request with the benchmarks. URLs, methods, headers and bodies vary. Some instances
+come from rules, and others from a registry, with sidecars of their own.
 """
 
 import argparse

@@ -26,7 +26,7 @@ pub struct LocalExecutor;
 
 impl<F: Future + 'static> hyper::rt::Executor<F> for LocalExecutor {
     fn execute(&self, task: F) {
-        // Each call's task has the size of a whole connection's, and tokio would copy it often.
-        tokio::task::spawn_local(Box::pin(task));
+        // It must be boxed: each call's task is as large as a connection's, and tokio copies it often.
+        crate::task::spawn_local(task);
     }
 }
